@@ -1,11 +1,10 @@
-import { existsSync } from "node:fs";
-import { fileURLToPath } from "node:url";
 import type { Place } from "../../config/place.ts";
 import { CODE_OPTIONS, readCode } from "../chain/code-source.ts";
 import type { StepContext, TransformerType } from "../chain/step.ts";
 import { type Json, Worker } from "../child/worker.ts";
 import { resolveOptions } from "../sql/options.ts";
 import { toCell } from "./cells.ts";
+import { defaultInterpreter, hostArguments } from "./launch.ts";
 import { PythonStep } from "./step.ts";
 
 const DEFAULT_TIMEOUT_SECONDS = 60;
@@ -37,8 +36,7 @@ export async function startWorker(entry: Place, context: StepContext, variant: V
   const worker = new Worker({
     name: `Python transformer ${context.name}`,
     command: interpreter(entry, context),
-    // -B, since the package's folder is not ours to write bytecode to.
-    args: ["-B", hostPath()],
+    args: hostArguments("python/host/main.py"),
     setUp: {
       ...variant,
       ...(await readCode(entry, context)),
@@ -54,7 +52,7 @@ export async function startWorker(entry: Place, context: StepContext, variant: V
 
 function interpreter(entry: Place, context: StepContext): string {
   const named = entry.optional("python")?.text();
-  if (named === undefined) return process.env.PYTHON || "python3";
+  if (named === undefined) return defaultInterpreter();
   return /[/\\]/.test(named) ? context.resolve(named) : named;
 }
 
@@ -74,11 +72,4 @@ async function readReferences(context: StepContext): Promise<Json> {
     references.push([name, { columns, rows: rows.map((row) => row.values.map(toCell)) }]);
   }
   return Object.fromEntries(references);
-}
-
-/** The compiler does not copy Python files, so the build in dist/ uses the ones beside the source. */
-function hostPath(): string {
-  const besideSource = new URL("host/main.py", import.meta.url);
-  const fromBuild = new URL("../../../../shared/transform/python/host/main.py", import.meta.url);
-  return fileURLToPath(existsSync(besideSource) ? besideSource : fromBuild);
 }
