@@ -1,0 +1,20 @@
+import { decodeText } from "../../config/decode-text.ts";
+import { normalizeUri } from "../../storage/paths.ts";
+import { expand } from "../../storage/patterns.ts";
+import { readWhole } from "../../storage/read-whole.ts";
+import { UsageError } from "../../telemetry/errors.ts";
+import type { Language } from "./languages.ts";
+import type { Source } from "./protocol.ts";
+
+/** The file named, or the language's files in a folder or pattern, in name order. */
+export async function readSources(path: string, { extension, optionPrefix }: Language): Promise<Source[]> {
+  const option = `${optionPrefix}GcsPath`;
+  const sources: Source[] = [];
+  for await (const { uri } of expand(path)) {
+    if (!uri.endsWith(extension) && uri !== normalizeUri(path)) continue;
+    sources.push({ uri, code: decodeText(await readWhole(uri, option), uri) });
+  }
+  if (sources.length === 0)
+    throw new UsageError(`${option}: there is no ${extension} file at ${path}. Check the path.`);
+  return sources;
+}
