@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import type { FileMetadata, GetFilesOptions } from "@google-cloud/storage";
+import type { FileMetadata, GetFilesOptions, SaveOptions } from "@google-cloud/storage";
 import { UsageError } from "../telemetry/errors.ts";
 import { bucketOf, emulatorEndpoint, fileOf, ignoring, request } from "./bucket-client.ts";
 import { download } from "./bucket-download.ts";
@@ -34,13 +34,15 @@ export const bucketStore: ObjectStore = {
   read: download,
 
   async write(uri, content) {
-    const bytes = typeof content === "string" ? Buffer.from(content) : content;
-    // Told the hash beforehand, the service refuses a damaged upload. The client's own check comes after the object
-    // is visible, and then deletes it.
-    const md5Hash = createHash("md5").update(bytes).digest("base64");
-    await request("write", uri, () =>
-      fileOf(uri).save(bytes, { resumable: false, validation: false, metadata: { md5Hash } }),
-    );
+    await request("write", uri, () => upload(uri, content, {}));
+  },
+
+  async replace(uri, content, current) {
+    const preconditionOpts = { ifGenerationMatch: current?.generation ?? 0 };
+    // A repeat of an upload whose reply was lost is refused too. Callers then read the file, and find their own.
+    const attempt = (): Promise<true | undefined> =>
+      upload(uri, content, { preconditionOpts }).then(() => true, ignoring(412));
+    return (await request("write", uri, attempt)) ?? false;
   },
 
   async remove({ uri, generation }) {
@@ -53,6 +55,14 @@ export const bucketStore: ObjectStore = {
 export async function createEmulatorBucket(uri: string): Promise<void> {
   if (!emulatorEndpoint()) throw new UsageError("Buckets are created on the emulator only. Set STORAGE_EMULATOR_HOST.");
   await request("create", uri, () => bucketOf(uri).create().catch(ignoring(409)));
+}
+
+function upload(uri: string, content: string | Uint8Array, options: SaveOptions): Promise<void> {
+  const bytes = typeof content === "string" ? Buffer.from(content) : content;
+  // Told the hash beforehand, the service refuses a damaged upload. The client's own check comes after the object
+  // is visible, and then deletes it.
+  const md5Hash = createHash("md5").update(bytes).digest("base64");
+  return fileOf(uri).save(bytes, { ...options, resumable: false, validation: false, metadata: { md5Hash } });
 }
 
 /** The console and Hadoop's connector stand for a folder by an empty object. */

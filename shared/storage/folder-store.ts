@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
-import { type BigIntStats, statSync, unlinkSync } from "node:fs";
-import { type FileHandle, mkdir, open, readdir, rename, rm, stat } from "node:fs/promises";
+import { type BigIntStats, renameSync, statSync, unlinkSync } from "node:fs";
+import { type FileHandle, link, mkdir, open, readdir, rename, rm, stat } from "node:fs/promises";
 import { dirname, join, resolve } from "node:path";
 import { messageOf, OutageError } from "../telemetry/errors.ts";
 import { compareNames } from "./paths.ts";
@@ -45,22 +45,18 @@ export const folderStore: ObjectStore = {
   },
 
   async write(uri, content) {
-    const folder = dirname(resolve(uri));
-    const temporary = join(folder, `.${randomUUID()}.tmp`);
-    try {
-      const firstCreated = await mkdir(folder, { recursive: true });
-      await withSynced(temporary, "wx", (file) => file.writeFile(content));
-      await rename(temporary, uri);
-      // A new name survives a power cut only once the folder that holds it is synced, and so on upwards.
-      const top = firstCreated === undefined ? folder : dirname(firstCreated);
-      for (let current = folder; ; current = dirname(current)) {
-        await withSynced(current, "r");
-        if (current === top || current === dirname(current)) break;
-      }
-    } catch (error) {
-      await rm(temporary, { force: true }).catch(() => undefined);
-      throw outage("write", uri, error);
-    }
+    await store(uri, content, (temporary) => rename(temporary, uri).then(() => true));
+  },
+
+  replace(uri, content, current) {
+    return store(uri, content, (temporary) => {
+      // A link fails if the name is taken. Nothing renames conditionally, so that goes as in `remove`.
+      if (!current) return link(temporary, uri).then(() => true, unlessTaken);
+      const stats = statSync(uri, { bigint: true, throwIfNoEntry: false });
+      if (!stats || generationOf(stats) !== current.generation) return false;
+      renameSync(temporary, uri);
+      return true;
+    });
   },
 
   async remove(object) {
@@ -72,6 +68,36 @@ export const folderStore: ObjectStore = {
     }
   },
 };
+
+/** Writes a hidden file, which `publish` then gives its name, or declines to. */
+async function store(
+  uri: string,
+  content: string | Uint8Array,
+  publish: (temporary: string) => boolean | Promise<boolean>,
+): Promise<boolean> {
+  const folder = dirname(resolve(uri));
+  const temporary = join(folder, `.${randomUUID()}.tmp`);
+  try {
+    const firstCreated = await mkdir(folder, { recursive: true });
+    await withSynced(temporary, "wx", (file) => file.writeFile(content));
+    if (!(await publish(temporary))) return false;
+    // A new name survives a power cut only once the folder that holds it is synced, and so on upwards.
+    const top = firstCreated === undefined ? folder : dirname(firstCreated);
+    for (let current = folder; ; current = dirname(current)) {
+      await withSynced(current, "r");
+      if (current === top || current === dirname(current)) return true;
+    }
+  } catch (error) {
+    throw outage("write", uri, error);
+  } finally {
+    await rm(temporary, { force: true }).catch(() => undefined);
+  }
+}
+
+function unlessTaken(error: unknown): false {
+  if ((error as NodeJS.ErrnoException).code !== "EEXIST") throw error;
+  return false;
+}
 
 async function* walk(folder: string, startAfter: string, ancestors: readonly string[]): AsyncGenerator<StoredObject> {
   const names = await readdir(folder).catch((error: unknown) => {

@@ -20,6 +20,9 @@ export const storage: ObjectStore = {
   async write(uri, content) {
     await (await storeFor(uri)).write(uri, content);
   },
+  async replace(uri, content, current) {
+    return (await storeFor(uri)).replace(uri, content, current);
+  },
   async remove(object) {
     await (await storeFor(object.uri)).remove(object);
   },

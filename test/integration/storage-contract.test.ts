@@ -115,6 +115,21 @@ for (const [kind, place] of Object.entries(places)) {
       assert.equal(String(await buffer(storage.read(current))), "two");
     });
 
+    it("lets one of several writers create or replace a file", async () => {
+      const uri = `${root}/a/file`;
+      const race = async (current: StoredObject | undefined) => {
+        const won = await Promise.all(["0", "1", "2"].map((text) => storage.replace(uri, text, current)));
+        assert.equal(won.filter(Boolean).length, 1);
+        const object = (await storage.stat(uri))!;
+        assert.equal(String(await buffer(storage.read(object))), String(won.indexOf(true)));
+        return object;
+      };
+      const first = await race(undefined);
+      await race(first);
+      assert.equal(await storage.replace(uri, "late", first), false);
+      assert.deepEqual(await names(storage.list(root)), ["a/file"]);
+    });
+
     it("removes once, and then reports the file gone", async () => {
       const object = await put("file");
       await storage.remove(object);
