@@ -1,8 +1,8 @@
 // Runs the forward pipeline with every read answered empty and every encoded commit thrown away. Prints the CPU
 // time of all threads, from the first byte read to the last batch counted.
 import { loadOptions } from "../shared/config/load.ts";
-import { runForward } from "../shared/forward/command.ts";
-import { findInputs } from "../shared/forward/inputs.ts";
+import { runFiles } from "../shared/intake/command.ts";
+import { findInputs } from "../shared/intake/inputs.ts";
 import { forwardOptions } from "../shared/forward/options.ts";
 import { ForwardPipeline } from "../shared/forward/pipeline.ts";
 import { Transaction } from "../shared/spanner/transaction.ts";
@@ -20,7 +20,7 @@ Transaction.prototype.read = (reads) => Promise.resolve(reads.map(() => []));
 Transaction.prototype.commit = () => Promise.resolve(0n);
 
 const before = process.cpuUsage();
-const { counts } = await runForward(pipeline, await findInputs([file], options));
+const { counts } = await runFiles(pipeline, await findInputs([file], options));
 const { user, system } = process.cpuUsage(before);
 console.log(JSON.stringify({ ...counts, cpuSeconds: (user + system) / 1e6 }));
 await pipeline.close();

@@ -12,13 +12,13 @@ export const command = defineCommand({
   ],
   options: forwardOptions,
   async run({ options, positionals, progress }) {
-    const { findInputs } = await import("../shared/forward/inputs.ts");
+    const { findInputs } = await import("../shared/intake/inputs.ts");
     const { ForwardPipeline } = await import("../shared/forward/pipeline.ts");
-    const { runForward } = await import("../shared/forward/command.ts");
+    const { runFiles } = await import("../shared/intake/command.ts");
     const files = await findInputs(positionals, options);
     const pipeline = await ForwardPipeline.open(options);
     try {
-      const accounts = await runForward(pipeline, files, (done) =>
+      const accounts = await runFiles(pipeline, files, (done) =>
         progress.update(`${formatCount(done.events)} events, ${done.files} of ${files.length} files`),
       );
       return summarize(accounts, pipeline.queue);

@@ -27,7 +27,7 @@ export const command = defineCommand({
   options,
   async run({ options: given, positionals }) {
     if (positionals.length === 0) throw new UsageError("Name a Datastream file to preview.");
-    const { findInputs } = await import("../shared/forward/inputs.ts");
+    const { findInputs } = await import("../shared/intake/inputs.ts");
     const { preview } = await import("../shared/forward/preview.ts");
     const { previewJson, previewText } = await import("./preview-output.ts");
     const result = await preview(await findInputs(positionals, { ...given, runMode: "regular" }), given);

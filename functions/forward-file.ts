@@ -1,9 +1,5 @@
-import { handleFile } from "../shared/forward/service.ts";
+import { fileHandler } from "./file-instance.ts";
 import { forwardInstance } from "./forward-instance.ts";
-import { onFile } from "./notice.ts";
-import { deadlineOf, type Handler } from "./serve.ts";
+import type { Handler } from "./serve.ts";
 
-export const handle: Handler = onFile(async (notice, trigger) => {
-  const { pipeline, options } = await forwardInstance();
-  return handleFile(pipeline, options, notice, deadlineOf(trigger, options.functionTimeoutSeconds));
-});
+export const handle: Handler = fileHandler(forwardInstance);

@@ -98,7 +98,7 @@ function eachBranch<T>(schema: Schema, compile: (branch: Schema) => Decoder<T>):
 }
 
 /** The record that a field holds, if it can hold nothing else but null. */
-function recordField(schema: Schema, name: string): RecordSchema | undefined {
+export function recordField(schema: Schema, name: string): RecordSchema | undefined {
   const field = schema.type === "record" ? schema.fields.find((each) => each.name === name) : undefined;
   const [only, ...others] = field ? presentTypes(field.schema) : [];
   return only?.type === "record" && others.length === 0 ? only : undefined;

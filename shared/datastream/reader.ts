@@ -1,10 +1,12 @@
 import { AVRO_MAGIC, readContainer } from "../avro/container.ts";
+import type { Schema } from "../avro/schema.ts";
 import type { ObjectStore, StoredObject } from "../storage/store.ts";
 import { DamagedFileError } from "../telemetry/errors.ts";
 import { peek } from "../values/bytes.ts";
 import { CorruptGzipError, isGzip } from "../values/gzip.ts";
 import { type Line, readLines } from "../values/lines.ts";
-import { avroEventDecoder } from "./avro-events.ts";
+import { avroEventDecoder, recordField } from "./avro-events.ts";
+import { type DeclaredKinds, declaredKinds } from "./declared.ts";
 import { type EventOptions, isMalformed } from "./envelope.ts";
 import type { ChangeEvent, MalformedEvent } from "./event.ts";
 import { parseEventLine } from "./json-events.ts";
@@ -16,6 +18,8 @@ export interface ReadOptions extends EventOptions {
   readonly format?: "avro" | "json";
   /** A `resumeAt` from an earlier read of the same generation. */
   readonly offset?: number;
+  /** Called before the first event of an Avro file. */
+  readonly onSchema?: (kinds: DeclaredKinds) => void;
 }
 
 export interface EventChunk {
@@ -51,7 +55,12 @@ export async function* readEvents(
     let count = 0;
     const place = (index: number): string =>
       `Record ${count + index + 1}${resume.offset > 0 ? ` after byte ${resume.offset}` : ""}`;
-    for await (const slice of readContainer(chunks, (schema) => avroEventDecoder(schema, options), resume)) {
+    const compile = (schema: Schema): ReturnType<typeof avroEventDecoder> => {
+      const payload = recordField(schema, "payload");
+      if (payload) options.onSchema?.(declaredKinds(payload));
+      return avroEventDecoder(schema, options);
+    };
+    for await (const slice of readContainer(chunks, compile, resume)) {
       yield toChunk(slice.records, place, slice.resumeAt);
       count += slice.records.length;
     }

@@ -2,7 +2,7 @@ import { type Cause, type Failure } from "../batching/outcome.ts";
 import { Tally } from "../batching/tally.ts";
 import { log } from "../telemetry/log.ts";
 import type { JsonObject } from "../values/json.ts";
-import type { Letter, Retries } from "./line.ts";
+import { type Letter, NEVER_RETRIED, rawMessage, type Retries } from "./line.ts";
 import type { DeadLetterQueue, RetryFile } from "./queue.ts";
 
 /** Causes whose messages are our own words. The others quote a database or a plug-in, and so perhaps a row. */
@@ -51,6 +51,14 @@ export class BatchAccounts {
     const group = this.#groups.get(id) ?? { table, outcome, failure, events: 0 };
     group.events++;
     this.#groups.set(id, group);
+  }
+
+  failMalformed({ problem, raw }: { readonly problem: string; readonly raw: string }): void {
+    this.fail(
+      { table: "", shard: "", retries: NEVER_RETRIED },
+      { cause: "malformedEvent", message: problem },
+      rawMessage(raw),
+    );
   }
 
   /** Stores the dead letters, then writes the batch's one line of metrics. */

@@ -4,16 +4,14 @@ import { ObjectGoneError, type StoredObject } from "../storage/store.ts";
 import { DamagedFileError } from "../telemetry/errors.ts";
 import { log } from "../telemetry/log.ts";
 import { blankEntry, type Ledger } from "./ledger.ts";
+import { ownersOf, type PipelineName } from "./owners.ts";
 import type { DeadLetterQueue, RetryFile } from "./queue.ts";
 import { readLetters } from "./reader.ts";
 import type { Damage, Report } from "./run-modes.ts";
 
-/** The key that marks each pipeline's messages. */
-const MARKS = { forward: "_metadata_table", reverse: "modType", scd: "_metadata_load" } as const;
-
 /** What a pipeline offers for the handling of its dead letters. */
 export interface Replayable {
-  readonly name: keyof typeof MARKS;
+  readonly name: PipelineName;
   readonly queue: DeadLetterQueue;
   readonly ledger: Ledger;
   /** Replays files together and deletes them. Past the deadline, what is left goes back to `retry/` untried. */
@@ -79,8 +77,9 @@ export function reportDamage(uri: string, problem: string): Damage {
 async function isAnothers(object: StoredObject, name: Replayable["name"]): Promise<boolean> {
   if (!object.uri.endsWith(".json")) return false;
   for await (const [first] of readLetters(object)) {
-    if (first?.kind !== "message" || MARKS[name] in first.message) return false;
-    const owner = Object.entries(MARKS).find(([, mark]) => mark in first.message)?.[0];
+    const owners = first?.kind === "message" ? ownersOf(first.message) : [];
+    if (owners.includes(name)) return false;
+    const [owner] = owners;
     if (owner)
       log.warn(`Left a file of the ${owner} pipeline alone. Give each pipeline its own directory.`, {
         file: object.uri,

@@ -2,7 +2,7 @@ import type { Cost } from "../batching/budget.ts";
 import type { Failure } from "../batching/outcome.ts";
 import { type ChangeEvent, isDelete } from "../datastream/event.ts";
 import { type Order, orderOf } from "../datastream/order.ts";
-import type { Retries } from "../dead-letters/line.ts";
+import type { Incoming, Provenance } from "../intake/letters.ts";
 import { type EncodedRow, RowArena } from "../spanner/encoding.ts";
 import { keyId } from "../spanner/keys.ts";
 import { MAX_KEY_BYTES, storedCopies } from "../spanner/limits.ts";
@@ -10,20 +10,6 @@ import type { WireRow, WireValue } from "../spanner/wire.ts";
 import { UnfitValueError } from "../values/casts.ts";
 import { heldBytes, type Value } from "../values/value.ts";
 import type { Binding, Plan } from "./plan.ts";
-
-/** How an event reached us. */
-export interface Provenance {
-  readonly retries: Retries;
-  /** A dead letter of the bulk-migration template, which already has Spanner's names. */
-  readonly isSpannerShaped: boolean;
-  /** The event as it was read, where a chain has changed it. This is what a dead letter holds. */
-  readonly original?: ChangeEvent;
-}
-
-export interface Incoming {
-  readonly event: ChangeEvent;
-  readonly provenance: Provenance;
-}
 
 export interface Item extends Incoming {
   /** Empty when there is none. */

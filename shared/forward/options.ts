@@ -1,28 +1,13 @@
-import {
-  chainGroup,
-  deadLetterGroup,
-  functionGroup,
-  jobGroup,
-  mappingGroup,
-  pluginGroup,
-  spannerGroup,
-} from "../config/groups.ts";
-import { boolean, instant, integer, matching, oneOf, resourceId, text, topicName } from "../config/option-types.ts";
+import { chainGroup, deadLetterGroup, jobGroup, mappingGroup, pluginGroup, spannerGroup } from "../config/groups.ts";
+import { boolean, integer, matching, resourceId, text } from "../config/option-types.ts";
 import type { OptionsOf, ValuesOf } from "../config/option.ts";
-import { defineOptions, group, optional, required, withDefault } from "../config/option.ts";
-import { SOURCE_TYPES } from "../datastream/event.ts";
+import { defineOptions, group, optional, withDefault } from "../config/option.ts";
+import { fileFunctionGroup, inputGroup } from "../intake/options.ts";
 import { joinUri, normalizeUri } from "../storage/paths.ts";
 
 const declarations = {
   ...spannerGroup,
-  ...group("Input", {
-    inputFilePattern: optional(text("PATH"), "File, folder or pattern of Datastream files."),
-    datastreamSourceType: optional(oneOf(SOURCE_TYPES), "Kind of source database.", { defaultHelp: "detected" }),
-    inputFileFormat: optional(oneOf(["avro", "json"]), "Format of the files.", { defaultHelp: "detected" }),
-    streamName: optional(text("NAME"), "Replaces the stream name of every event."),
-    rfcStartDateTime: withDefault(instant, "1970-01-01T00:00:00Z", "Files last written before this are passed over."),
-    fileReadConcurrency: withDefault(integer(1, 1000), 30, "Files read at once."),
-  }),
+  ...inputGroup,
   ...group("Writing", {
     batchSize: withDefault(integer(1, 100_000), 1000, "Most events in one transaction."),
     writeConcurrency: withDefault(integer(1, 1000), 8, "Transactions at once."),
@@ -59,15 +44,7 @@ const declarations = {
   ...jobGroup,
 };
 
-const functionDeclarations = {
-  ...declarations,
-  ...functionGroup,
-  ...group("Deployed functions", {
-    inputFilePattern: required(text("PATH"), "Where Datastream writes. The sweep looks here for lost files."),
-    fileTopic: required(topicName, "Topic that announces Datastream files, as projects/P/topics/T."),
-    lostFileMinutes: withDefault(integer(0), 15, "Age at which the sweep announces a file that was never applied."),
-  }),
-};
+const functionDeclarations = { ...declarations, ...fileFunctionGroup };
 
 export interface ResolvedFolders {
   readonly deadLetterQueueDirectory: string;

@@ -1,5 +1,6 @@
 import type { Failure } from "../batching/outcome.ts";
 import type { ChangeEvent } from "../datastream/event.ts";
+import { binaryTextOf } from "../intake/binary-text.ts";
 import type { TableMapping } from "../mapping/mapping.ts";
 import { type Converter, converterFor } from "../spanner/convert.ts";
 import { holdsJson, refuseWideNumbers } from "../spanner/json-rounding.ts";
@@ -8,7 +9,7 @@ import type { Column, Table } from "../spanner/schema.ts";
 import type { Value } from "../values/value.ts";
 import type { ForwardOptions } from "./options.ts";
 import type { ShadowTable } from "./shadow.ts";
-import { binaryTextOf, restorerFor } from "./source-types.ts";
+import { restorerFor } from "./source-types.ts";
 
 /** Where the events of one source table go. */
 export interface Route {

@@ -1,13 +1,14 @@
 import type { Failure } from "../batching/outcome.ts";
 import type { ChangeEvent, Origin } from "../datastream/event.ts";
+import type { Incoming, Provenance } from "../intake/letters.ts";
 import type { Mapping, TableMapping } from "../mapping/mapping.ts";
 import { log } from "../telemetry/log.ts";
 import type { Chain } from "../transform/chain/chain.ts";
 import { askEach, type Extensions } from "../transform/extensions.ts";
 import type { Plugin } from "../transform/plugin.ts";
 import type { Row } from "../values/value.ts";
-import { throughChain } from "./chained.ts";
-import { decide, type Incoming, type Prepared, type Provenance, toChange } from "./change.ts";
+import { throughChain } from "../intake/chained.ts";
+import { decide, type Prepared, toChange } from "./change.ts";
 import { groupOf } from "./groups.ts";
 import type { ForwardOptions } from "./options.ts";
 import { type Plan, planRow, type Route } from "./plan.ts";

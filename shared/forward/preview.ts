@@ -7,7 +7,7 @@ import type { StoredObject } from "../storage/store.ts";
 import { DamagedFileError } from "../telemetry/errors.ts";
 import { askEach, type Extensions, loadExtensions } from "../transform/extensions.ts";
 import type { Row, Value } from "../values/value.ts";
-import { throughChain } from "./chained.ts";
+import { throughChain } from "../intake/chained.ts";
 import type { ForwardOptions } from "./options.ts";
 import { pluginRow, restorerFor } from "./source-types.ts";
 

@@ -1,16 +1,17 @@
 import { setImmediate } from "node:timers/promises";
 import { Batcher, type Cost } from "../batching/budget.ts";
+import { Flights } from "../batching/flights.ts";
 import { outcomeOf, type Verdict } from "../batching/outcome.ts";
 import { Tally } from "../batching/tally.ts";
 import type { ChangeEvent, MalformedEvent } from "../datastream/event.ts";
 import { BatchAccounts } from "../dead-letters/batch-accounts.ts";
-import { NEVER_RETRIED, rawMessage } from "../dead-letters/line.ts";
 import { type DeadLetterQueue, type RetryFile, writeDated } from "../dead-letters/queue.ts";
+import { type Incoming, messageOf, type Provenance } from "../intake/letters.ts";
+import type { EventRun } from "../intake/pipeline.ts";
 import { COMMIT_BUDGET } from "../spanner/limits.ts";
 import { stringifyJson } from "../values/json.ts";
 import { heldBytes } from "../values/value.ts";
-import type { Incoming, Item, Prepared, Provenance, RowChange } from "./change.ts";
-import { messageOf } from "./letters.ts";
+import type { Item, Prepared, RowChange } from "./change.ts";
 import type { ForwardOptions } from "./options.ts";
 import type { Preparer } from "./preparer.ts";
 import type { Target } from "./target.ts";
@@ -36,8 +37,7 @@ interface OpenBatch {
   version: string;
 }
 
-/** One stream of events on its way through the stages. Once `finish` returns, each is committed or stored. */
-export class Run {
+export class Run implements EventRun {
   readonly tally = new Tally();
   readonly retryFiles: RetryFile[] = [];
   readonly #stages: Stages;
@@ -46,8 +46,7 @@ export class Run {
   readonly #open = new Map<string, OpenBatch>();
   /** Events that wait for a chain or a Java plug-in, which take a batch at a time. */
   readonly #gathered: Batcher<Incoming>;
-  readonly #inFlight = new Set<Promise<void>>();
-  #failure: { readonly error: unknown } | undefined;
+  readonly #flights = new Flights();
 
   constructor(stages: Stages, onProgress: (events: number) => void = () => {}) {
     this.#stages = stages;
@@ -80,14 +79,12 @@ export class Run {
       await this.#enter({ ...event, cost: { mutations: 0, bytes: event.raw.length, keyBytes: 0 } }, version);
   }
 
-  /** Puts replayed events back in `retry/`, due at once, with this retry not counted against them. */
   async postpone(arrivals: readonly Incoming[]): Promise<void> {
     await this.#stages.queue.putBack(
       arrivals.map((each) => ({ message: messageOf(each), retries: each.provenance.retries })),
     );
   }
 
-  /** Submits the last batches. */
   async flush(): Promise<void> {
     await this.#prepareGathered(this.#gathered.take() ?? []);
     for (const { batcher, version } of this.#open.values()) {
@@ -97,10 +94,9 @@ export class Run {
     this.#open.clear();
   }
 
-  /** Waits for every batch submitted, then throws the first outage that any of them met. */
   async finish(): Promise<void> {
-    await Promise.all(this.#inFlight);
-    if (this.#failure) throw this.#failure.error;
+    await this.#flights.land();
+    this.#flights.throwIfFailed();
   }
 
   #newBatcher<T>(): Batcher<T> {
@@ -129,11 +125,8 @@ export class Run {
 
   async #submit(entries: readonly Entry[], version: string): Promise<void> {
     await this.#stages.writer.room();
-    if (this.#failure) throw this.#failure.error;
-    const flight = this.#process(entries, version)
-      .catch((error: unknown) => void (this.#failure ??= { error }))
-      .finally(() => this.#inFlight.delete(flight));
-    this.#inFlight.add(flight);
+    this.#flights.throwIfFailed();
+    this.#flights.add(this.#process(entries, version));
   }
 
   async #process(entries: readonly Entry[], version: string): Promise<void> {
@@ -143,12 +136,7 @@ export class Run {
     const prepared: Prepared[] = [];
     for (const entry of entries) {
       if (!("raw" in entry)) prepared.push(entry);
-      else
-        accounts.fail(
-          { table: "", shard: "", retries: NEVER_RETRIED },
-          { cause: "malformedEvent", message: entry.problem },
-          rawMessage(entry.raw),
-        );
+      else accounts.failMalformed(entry);
     }
     const startedAt = Date.now();
     let oldest = Infinity;

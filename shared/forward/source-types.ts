@@ -3,21 +3,8 @@ import type { ChangeEvent, SourceType } from "../datastream/event.ts";
 import type { TableMapping } from "../mapping/mapping.ts";
 import type { Column, Table } from "../spanner/schema.ts";
 import { type PluginValue, toPluginValue } from "../transform/plugin.ts";
-import type { BinaryText } from "../values/casts.ts";
 import { canonicalDate } from "../values/temporal.ts";
 import { TypedText, type Value } from "../values/value.ts";
-
-const BINARY_TYPE = /binary|blob|bytea|^bit$|^(long )?raw$|^image$|^rowversion$/;
-
-/** How a string bound for BYTES is read. `declared` is the session file's source type. */
-export function binaryTextOf({ position: { source }, row }: ChangeEvent, declared: string | undefined): BinaryText {
-  const sendsHex = source === "mysql" || (source === "oracle" && declared !== "blob");
-  const isBinary = declared === undefined ? undefined : BINARY_TYPE.test(declared);
-  if (isBinary !== undefined) return isBinary ? (sendsHex ? "hex" : "base64") : "utf8";
-  if (sendsHex) return "hexOrUtf8";
-  // Avro carries these sources' binary values as bytes, so a string is text. JSON cannot make that distinction.
-  return row.isUntyped ? "base64OrUtf8" : "utf8";
-}
 
 /** Restores what a value lost on the way: a DATE sent as a timestamp, or a SET sent as one string. */
 export function restorerFor(

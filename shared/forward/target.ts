@@ -6,7 +6,7 @@ import { LiveSchema } from "../spanner/live-schema.ts";
 import type { Table } from "../spanner/schema.ts";
 import type { TransactionSettings } from "../spanner/transaction.ts";
 import { UsageError } from "../telemetry/errors.ts";
-import { ledgerTable } from "../dead-letters/ledger.ts";
+import { ledgerTable } from "../dead-letters/spanner-ledger.ts";
 import type { ForwardOptions } from "./options.ts";
 import { ShadowTable } from "./shadow.ts";
 

@@ -1,4 +1,4 @@
-import { ledgerTable } from "../dead-letters/ledger.ts";
+import { ledgerTable } from "../dead-letters/spanner-ledger.ts";
 import { loadMapping } from "../mapping/mapping.ts";
 import { Shard } from "../mysql/shard.ts";
 import { loadShards } from "../mysql/shards-file.ts";

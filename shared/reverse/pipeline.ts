@@ -2,7 +2,7 @@ import { tuneHeapForBatches } from "../batching/heap.ts";
 import { Tally } from "../batching/tally.ts";
 import { type ChangeStream, openChangeStream } from "../change-stream/reader.ts";
 import type { StreamChange } from "../change-stream/records.ts";
-import { Ledger } from "../dead-letters/ledger.ts";
+import { SpannerLedger } from "../dead-letters/spanner-ledger.ts";
 import { NEVER_RETRIED } from "../dead-letters/line.ts";
 import { DeadLetterQueue, type RetryFile } from "../dead-letters/queue.ts";
 import { readLetters } from "../dead-letters/reader.ts";
@@ -42,7 +42,7 @@ export class ReversePipeline implements Replayable {
   readonly name = "reverse";
   readonly options: ReverseOptions;
   readonly queue: DeadLetterQueue;
-  readonly ledger: Ledger;
+  readonly ledger: SpannerLedger;
   readonly #parts: Parts;
   readonly #health = new ShardHealth();
   #stream: ChangeStream | undefined;
@@ -50,7 +50,7 @@ export class ReversePipeline implements Replayable {
   private constructor(options: ReverseOptions, parts: Parts) {
     this.options = options;
     this.queue = new DeadLetterQueue(options);
-    this.ledger = new Ledger(parts.metadata.database, options.shadowTablePrefix, BOOKKEEPING);
+    this.ledger = new SpannerLedger(parts.metadata.database, options.shadowTablePrefix, BOOKKEEPING);
     this.#parts = parts;
   }
 

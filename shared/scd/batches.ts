@@ -1,5 +1,6 @@
 import { setImmediate } from "node:timers/promises";
 import { Batcher, type Cost } from "../batching/budget.ts";
+import { Flights } from "../batching/flights.ts";
 import { Lanes } from "../batching/lanes.ts";
 import { type Failure, outcomeOf, type Verdict } from "../batching/outcome.ts";
 import { Tally } from "../batching/tally.ts";
@@ -48,8 +49,7 @@ export class Batches {
   readonly #books: Books;
   readonly #batcher: Batcher<Unit>;
   readonly #lanes: Lanes<ReadonlySet<string>>;
-  readonly #inFlight = new Set<Promise<void>>();
-  #failure: { readonly error: unknown } | undefined;
+  readonly #flights = new Flights();
 
   constructor(output: Output, books: Books) {
     this.#output = output;
@@ -99,18 +99,17 @@ export class Batches {
   async submit(ids: ReadonlySet<string>, work: () => Promise<void>): Promise<void> {
     await this.#lanes.room();
     await letRequestsOut();
-    if (this.#failure) throw this.#failure.error;
+    this.#flights.throwIfFailed();
     // After an outage nothing more is written, or a batch could pass the one that it waited for.
     const guarded = async (): Promise<void> => {
       try {
         await letRequestsOut();
-        if (!this.#failure) await work();
+        if (!this.#flights.hasFailed) await work();
       } catch (error) {
-        this.#failure ??= { error };
+        this.#flights.fail(error);
       }
     };
-    const flight: Promise<void> = this.#lanes.run(ids, guarded).finally(() => this.#inFlight.delete(flight));
-    this.#inFlight.add(flight);
+    this.#flights.add(this.#lanes.run(ids, guarded));
   }
 
   /** Runs `feed`, then waits for every batch. Throws the first outage. */
@@ -121,9 +120,9 @@ export class Batches {
       const last = this.#batcher.take();
       if (last) await this.#submitUnits(last);
     } finally {
-      await Promise.all(this.#inFlight);
+      await this.#flights.land();
     }
-    if (this.#failure) throw this.#failure.error;
+    this.#flights.throwIfFailed();
     return result;
   }
 

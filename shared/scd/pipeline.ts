@@ -1,6 +1,6 @@
 import { tuneHeapForBatches } from "../batching/heap.ts";
 import type { Tally } from "../batching/tally.ts";
-import { Ledger, ledgerTable } from "../dead-letters/ledger.ts";
+import { SpannerLedger, ledgerTable } from "../dead-letters/spanner-ledger.ts";
 import { DeadLetterQueue } from "../dead-letters/queue.ts";
 import { replayFiles } from "../dead-letters/replay.ts";
 import { type Damage, type Report, RunAccounts } from "../dead-letters/run-modes.ts";
@@ -36,7 +36,7 @@ export class ScdPipeline {
   readonly options: CommonOptions;
   readonly job: Job;
   readonly queue: DeadLetterQueue;
-  readonly ledger: Ledger;
+  readonly ledger: SpannerLedger;
   readonly closings: Closings = { closed: 0, unclosed: [] };
   readonly #schema: LiveSchema;
   readonly #outputs: Outputs;
@@ -47,7 +47,7 @@ export class ScdPipeline {
     this.options = options;
     this.job = job;
     this.queue = new DeadLetterQueue(options);
-    this.ledger = new Ledger(schema.database, LEDGER_PREFIX, {});
+    this.ledger = new SpannerLedger(schema.database, LEDGER_PREFIX, {});
     this.#schema = schema;
     this.#outputs = outputs;
     this.#transformers = chains;

@@ -30,14 +30,19 @@ export interface Extensions {
   close(): Promise<void>;
 }
 
-export async function loadExtensions(options: ExtensionOptions, pipeline: string): Promise<Extensions> {
-  const { tables, references, jobName } = options;
-  if (tables === undefined && references !== undefined)
+export async function loadChains(
+  { tables, references, jobName }: Pick<ExtensionOptions, "tables" | "references" | "jobName">,
+  pipeline: string,
+): Promise<Chains | undefined> {
+  if (tables !== undefined)
+    return (await import("./chain/chains.ts")).Chains.load({ tables, references, jobName }, pipeline);
+  if (references !== undefined)
     throw new UsageError("references are for transformer chains. Add tables, or remove them.");
-  const chains =
-    tables === undefined
-      ? undefined
-      : await (await import("./chain/chains.ts")).Chains.load({ tables, references, jobName }, pipeline);
+  return undefined;
+}
+
+export async function loadExtensions(options: ExtensionOptions, pipeline: string): Promise<Extensions> {
+  const chains = await loadChains(options, pipeline);
   const plugin = await loadPluginFrom({
     role: "transformation",
     module: options.transformationModule,

@@ -6,7 +6,7 @@ import { encodeAvro, type EventSpec, type TableSpec } from "../../cli/local/data
 import { withRead } from "../../shared/batching/outcome.ts";
 import { toEnvironment } from "../../shared/config/environment.ts";
 import { loadOptions } from "../../shared/config/load.ts";
-import { runForward } from "../../shared/forward/command.ts";
+import { runFiles } from "../../shared/intake/command.ts";
 import { forwardFunctionOptions } from "../../shared/forward/options.ts";
 import { ForwardPipeline } from "../../shared/forward/pipeline.ts";
 import type { Dialect } from "../../shared/spanner/schema.ts";
@@ -86,7 +86,7 @@ export async function migration(ddl: string, defaults: Record<string, unknown> =
   };
   const runWith = async (pipeline: ForwardPipeline, paths: string[]) => {
     const objects = await Promise.all(paths.map(async (path) => (await storage.stat(path))!));
-    return withRead((await runForward(pipeline, objects)).counts);
+    return withRead((await runFiles(pipeline, objects)).counts);
   };
   return {
     address,

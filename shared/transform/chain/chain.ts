@@ -25,6 +25,16 @@ export class Chain {
     this.partitioning = steps.findLast(({ step }) => step.partitioning)?.step.partitioning;
   }
 
+  /** Why the chain would give a row a new key with each event, if it would. */
+  randomKeyProblem(table: string, isKey: (column: string) => boolean): string | undefined {
+    for (const { label, step } of this.steps) {
+      const column = step.randomizes?.find(isKey);
+      if (column === undefined) continue;
+      return `${label} gives ${column} a different value each time, and it is part of the key of ${table}, so updates and deletes would never find their row. For encryption, use algorithm ECB or a keyed hash.`;
+    }
+    return undefined;
+  }
+
   /** One outcome for each input, in the inputs' order. */
   async apply(inputs: readonly ChainRow[], batch: Batch): Promise<ChainOutcome[]> {
     const outcomes = inputs.map((): ChainOutcome => "filtered");

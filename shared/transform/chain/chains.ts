@@ -99,13 +99,8 @@ export function sharedContext(
 
 /** Refuses a chain that would give a row a new key with each event. */
 export function refuseRandomKeys(chain: Chain | undefined, table: string, isKey: (column: string) => boolean): void {
-  for (const { label, step } of chain?.steps ?? []) {
-    const column = step.randomizes?.find(isKey);
-    if (column === undefined) continue;
-    throw new UsageError(
-      `${label} gives ${column} a different value each time, and it is part of the key of ${table}, so updates and deletes would never find their row. For encryption, use algorithm ECB or a keyed hash.`,
-    );
-  }
+  const problem = chain?.randomKeyProblem(table, isKey);
+  if (problem !== undefined) throw new UsageError(problem);
 }
 
 function folded(name: string): string {

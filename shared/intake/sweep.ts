@@ -6,8 +6,8 @@ import { baseDirectory } from "../storage/patterns.ts";
 import { storage } from "../storage/storage.ts";
 import type { StoredObject } from "../storage/store.ts";
 import { log } from "../telemetry/log.ts";
-import { blankEntry, isFinished, type Ledger, type LedgerEntry } from "../dead-letters/ledger.ts";
-import type { ForwardFunctionOptions } from "./options.ts";
+import { blankEntry, isFinished, type Ledger } from "../dead-letters/ledger.ts";
+import type { FileFunctionOptions } from "./options.ts";
 import { isInput } from "./service.ts";
 
 const PAGE = 1000;
@@ -17,7 +17,7 @@ const FILES_PER_SWEEP = 20 * PAGE;
 /** Announces files that are overdue: older than the deployment, or with a lost notification or continuation. */
 export async function announceLostFiles(
   ledger: Ledger,
-  options: ForwardFunctionOptions,
+  options: FileFunctionOptions,
   deadline: number,
 ): Promise<number> {
   const cursorUri = joinUri(options.deadLetterQueueDirectory, "sweep-cursor.json");
@@ -42,7 +42,7 @@ export async function announceLostFiles(
 /** A notice of a retry file needs no rescue, since every sweep announces the due ones. */
 export async function announceAgain(
   messages: readonly DeliveredMessage[],
-  options: ForwardFunctionOptions,
+  options: FileFunctionOptions,
 ): Promise<void> {
   const files = messages.map(parseFileNotice).filter((notice) => notice.kind === "file");
   const inputs = files.filter((file) => isInput(file, options));
@@ -55,17 +55,15 @@ export async function announceAgain(
 async function announceOverdue(
   page: readonly StoredObject[],
   ledger: Ledger,
-  options: ForwardFunctionOptions,
+  options: FileFunctionOptions,
 ): Promise<number> {
   const cutoff = Date.now() - options.lostFileMinutes * 60_000;
-  // Announcing renews the entry, so a backlog is not announced again by every sweep.
-  const isOverdue = (entry: LedgerEntry | undefined): boolean =>
-    !isFinished(entry) && (entry?.updatedAt ?? 0) <= cutoff;
   const old = page.filter(
     (file) => isInput(file, options) && file.updatedAt >= options.rfcStartDateTime && file.updatedAt <= cutoff,
   );
-  const entries = old.length > 0 ? await ledger.find(old) : [];
-  const overdue = old.filter((_, index) => isOverdue(entries[index]));
+  const unfinished = old.length > 0 ? await ledger.unfinished(old) : [];
+  // Announcing renews the entry, so a backlog is not announced again by every sweep.
+  const overdue = unfinished.flatMap(({ file, entry }) => ((entry?.updatedAt ?? 0) <= cutoff ? [file] : []));
   if (overdue.length === 0) return 0;
   await publish(options.fileTopic, overdue.map(fileNotice));
   await ledger.update(overdue, (entry) => (isFinished(entry) ? undefined : (entry ?? blankEntry("announced"))));

@@ -10,16 +10,16 @@ import { log } from "../telemetry/log.ts";
 import { isOwnFile } from "./inputs.ts";
 import { type Handled, ignore, type Notice } from "../dead-letters/service.ts";
 import { type FileId, isFinished } from "../dead-letters/ledger.ts";
-import type { ForwardFunctionOptions } from "./options.ts";
-import type { ForwardPipeline } from "./pipeline.ts";
+import type { FileFunctionOptions } from "./options.ts";
+import type { FilePipeline } from "./pipeline.ts";
 
-export function isInput({ uri }: Pick<StoredObject, "uri">, options: ForwardFunctionOptions): boolean {
+export function isInput({ uri }: Pick<StoredObject, "uri">, options: FileFunctionOptions): boolean {
   return matches(options.inputFilePattern, uri) && !isOwnFile(uri, options);
 }
 
 export async function handleFile(
-  pipeline: ForwardPipeline,
-  options: ForwardFunctionOptions,
+  pipeline: FilePipeline,
+  options: FileFunctionOptions,
   notice: Notice,
   deadline: number,
 ): Promise<Handled> {
@@ -44,7 +44,7 @@ export async function handleFile(
   if (!written) return { status: "duplicate" };
   if (written.state === "partial") await publish(options.fileTopic, [continuation(object, written.resumeAt)]);
   const status = written.state === "partial" ? "continued" : written.state === "damaged" ? "damaged" : "done";
-  log.info("file", { pipeline: "forward", file: object.uri, status, ...written.tally.totals() });
+  log.info("file", { pipeline: pipeline.name, file: object.uri, status, ...written.tally.totals() });
   return { status, ...withRead(result.counts) };
 }
 
@@ -57,7 +57,7 @@ export function continuation(file: FileId, resumeAt: number): ReturnType<typeof 
   };
 }
 
-async function reportIfLost(pipeline: ForwardPipeline, { uri, generation = "" }: Notice): Promise<void> {
+async function reportIfLost(pipeline: FilePipeline, { uri, generation = "" }: Notice): Promise<void> {
   const [entry] = await pipeline.ledger.find([{ uri, generation }]);
   if (isFinished(entry)) return;
   log.error("A file was deleted or replaced before it was applied. Restore it, or backfill its table.", {

@@ -3,13 +3,13 @@ import { expand } from "../storage/patterns.ts";
 import type { StoredObject } from "../storage/store.ts";
 import { UsageError } from "../telemetry/errors.ts";
 import { log } from "../telemetry/log.ts";
-import type { ForwardOptions } from "./options.ts";
-
-type InputOptions = Omit<ForwardOptions, "instanceId" | "databaseId">;
+import type { InputOptions } from "./options.ts";
 
 /** Dead letters and filtered events are not input, even where they lie under it. */
 export function isOwnFile(uri: string, options: InputOptions): boolean {
-  return [options.deadLetterQueueDirectory, options.filteredEventsDirectory].some((folder) => isWithin(folder, uri));
+  return [options.deadLetterQueueDirectory, options.filteredEventsDirectory].some(
+    (folder) => folder !== undefined && isWithin(folder, uri),
+  );
 }
 
 /** The files that a run is to apply, in the order given. */

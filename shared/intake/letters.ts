@@ -1,14 +1,27 @@
 // Between change events and the messages of dead letters.
-import type { MalformedEvent } from "../datastream/event.ts";
+import type { ChangeEvent, MalformedEvent } from "../datastream/event.ts";
 import { flattenEvent, unflattenEvent } from "../datastream/flattened.ts";
 import { parseEventLine, readEvents } from "../datastream/reader.ts";
-import { NEVER_RETRIED, type ParsedLine } from "../dead-letters/line.ts";
+import { NEVER_RETRIED, type ParsedLine, type Retries } from "../dead-letters/line.ts";
 import { readLetters } from "../dead-letters/reader.ts";
 import { storage } from "../storage/storage.ts";
 import type { StoredObject } from "../storage/store.ts";
 import { type JsonObject, stringifyJson } from "../values/json.ts";
-import type { Incoming, Provenance } from "./change.ts";
-import type { ForwardOptions } from "./options.ts";
+import type { InputOptions } from "./options.ts";
+
+/** How an event reached us. */
+export interface Provenance {
+  readonly retries: Retries;
+  /** A dead letter of the bulk-migration template, which already has Spanner's names. */
+  readonly isSpannerShaped: boolean;
+  /** The event as it was read, where a chain has changed it. This is what a dead letter holds. */
+  readonly original?: ChangeEvent;
+}
+
+export interface Incoming {
+  readonly event: ChangeEvent;
+  readonly provenance: Provenance;
+}
 
 export const FIRST_ARRIVAL: Provenance = { retries: NEVER_RETRIED, isSpannerShaped: false };
 
@@ -21,7 +34,7 @@ export function messageOf({ event, provenance }: Incoming): JsonObject {
 }
 
 /** Reads whatever was put in a dead-letter directory: letters, filtered events, or a Datastream file itself. */
-export async function* readArrivals(object: StoredObject, options: ForwardOptions): AsyncGenerator<Arrival[]> {
+export async function* readArrivals(object: StoredObject, options: InputOptions): AsyncGenerator<Arrival[]> {
   const reading = { sourceType: options.datastreamSourceType, streamName: options.streamName };
   if (await isAvro(object)) {
     for await (const { events, malformed } of readEvents(storage, object, reading)) {

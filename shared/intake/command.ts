@@ -1,6 +1,6 @@
 import { RunAccounts } from "../dead-letters/run-modes.ts";
 import type { StoredObject } from "../storage/store.ts";
-import type { ForwardPipeline } from "./pipeline.ts";
+import type { FilePipeline } from "./pipeline.ts";
 
 export type OnProgress = (progress: { readonly files: number; readonly events: number }) => void;
 
@@ -8,8 +8,8 @@ export type OnProgress = (progress: { readonly files: number; readonly events: n
  * One whole run: applies `files`, then replays dead letters as the run mode asks. Files are written in the order
  * given, while the next ones are opened and the last ones' batches finish.
  */
-export async function runForward(
-  pipeline: ForwardPipeline,
+export async function runFiles(
+  pipeline: FilePipeline,
   files: readonly StoredObject[],
   onProgress: OnProgress = () => {},
 ): Promise<RunAccounts> {

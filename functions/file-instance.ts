@@ -1,0 +1,39 @@
+import type { OptionSpec } from "../shared/config/option.ts";
+import type { FileFunctionOptions } from "../shared/intake/options.ts";
+import type { FilePipeline } from "../shared/intake/pipeline.ts";
+import { handleFile } from "../shared/intake/service.ts";
+import { announceAgain, announceLostFiles } from "../shared/intake/sweep.ts";
+import type { LogLevel } from "../shared/telemetry/log.ts";
+import { onFile } from "./notice.ts";
+import { functionOptions } from "./options.ts";
+import type { RetryInstance } from "./retry-instance.ts";
+import { deadlineOf, type Handler, perInstance } from "./serve.ts";
+
+export interface FileInstance extends RetryInstance {
+  readonly pipeline: FilePipeline;
+  readonly options: FileFunctionOptions;
+}
+
+/** An instance's one pipeline over Datastream files. */
+export function fileInstance<Options extends FileFunctionOptions & { readonly logLevel: LogLevel }>(
+  spec: OptionSpec<Options>,
+  open: (options: Options) => Promise<FilePipeline>,
+): () => Promise<FileInstance> {
+  return perInstance(async (): Promise<FileInstance> => {
+    const options = await functionOptions(spec);
+    const pipeline = await open(options);
+    return {
+      options,
+      pipeline,
+      rescue: (messages) => announceAgain(messages, options),
+      announceLostFiles: (deadline) => announceLostFiles(pipeline.ledger, options, deadline),
+    };
+  });
+}
+
+export function fileHandler(instance: () => Promise<FileInstance>): Handler {
+  return onFile(async (notice, trigger) => {
+    const { pipeline, options } = await instance();
+    return handleFile(pipeline, options, notice, deadlineOf(trigger, options.functionTimeoutSeconds));
+  });
+}

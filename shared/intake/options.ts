@@ -1,0 +1,31 @@
+import { functionGroup } from "../config/groups.ts";
+import { instant, integer, oneOf, text, topicName } from "../config/option-types.ts";
+import { group, optional, required, type ValuesOf, withDefault } from "../config/option.ts";
+import { SOURCE_TYPES } from "../datastream/event.ts";
+import type { RunMode } from "../dead-letters/run-modes.ts";
+
+export const inputGroup = group("Input", {
+  inputFilePattern: optional(text("PATH"), "File, folder or pattern of Datastream files."),
+  datastreamSourceType: optional(oneOf(SOURCE_TYPES), "Kind of source database.", { defaultHelp: "detected" }),
+  inputFileFormat: optional(oneOf(["avro", "json"]), "Format of the files.", { defaultHelp: "detected" }),
+  streamName: optional(text("NAME"), "Replaces the stream name of every event."),
+  rfcStartDateTime: withDefault(instant, "1970-01-01T00:00:00Z", "Files last written before this are passed over."),
+  fileReadConcurrency: withDefault(integer(1, 1000), 30, "Files read at once."),
+});
+
+export const fileFunctionGroup = {
+  ...functionGroup,
+  ...group("Deployed functions", {
+    inputFilePattern: required(text("PATH"), "Where Datastream writes. The sweep looks here for lost files."),
+    fileTopic: required(topicName, "Topic that announces Datastream files, as projects/P/topics/T."),
+    lostFileMinutes: withDefault(integer(0), 15, "Age at which the sweep announces a file that was never applied."),
+  }),
+};
+
+export type InputOptions = ValuesOf<typeof inputGroup> & {
+  readonly runMode: RunMode;
+  readonly deadLetterQueueDirectory: string;
+  readonly filteredEventsDirectory?: string;
+};
+
+export type FileFunctionOptions = InputOptions & ValuesOf<typeof fileFunctionGroup>;
