@@ -6,11 +6,14 @@ export interface Container {
   readonly image: string;
   /** The image's arguments, given the address to bind inside the container. */
   readonly args: (bind: { readonly hostname: string; readonly port: number }) => readonly string[];
+  /** A program to run in place of the image's own. */
+  readonly entrypoint?: string;
+  readonly secondPort?: number;
   /** The server makes requests to this machine's loopback address. */
   readonly callsBack?: boolean;
 }
 
-export function inDocker({ image, args, callsBack = false }: Container): Source {
+export function inDocker({ image, args, entrypoint, secondPort, callsBack = false }: Container): Source {
   const obtain = async (): Promise<Launch> => {
     const docker = requireOnPath("docker");
     // Pulled beforehand, so that a slow download does not count against the server's time to start.
@@ -19,11 +22,13 @@ export function inDocker({ image, args, callsBack = false }: Container): Source 
     const sharesNetwork = callsBack && process.platform === "linux";
     return (port) => {
       const name = `spanferry-${randomUUID()}`;
-      const network = sharesNetwork ? "--network=host" : `--publish=${LOOPBACK}:${port}:${port}`;
+      const ports = secondPort === undefined ? [port] : [port, secondPort];
+      const flags = sharesNetwork ? ["--network=host"] : ports.map((each) => `--publish=${LOOPBACK}:${each}:${each}`);
+      if (entrypoint !== undefined) flags.push(`--entrypoint=${entrypoint}`);
       const hostname = sharesNetwork ? LOOPBACK : "0.0.0.0";
       return {
         command: docker,
-        args: ["run", "--rm", `--name=${name}`, network, image, ...args({ hostname, port })],
+        args: ["run", "--rm", `--name=${name}`, ...flags, image, ...args({ hostname, port })],
         stopWith: [docker, "rm", "--force", name],
         parentHostname: sharesNetwork ? LOOPBACK : "host.docker.internal",
       };
