@@ -4,12 +4,13 @@ import { localOptions } from "./local/options.ts";
 
 export const command = defineCommand({
   summary: "Rehearse on this machine: emulators and the real functions, over a folder that stands for the bucket.",
-  usage: "spanferry local --ddl=FILE [--bucket=FOLDER] [--mysqlDdl=FILE] [options]",
+  usage: "spanferry local --ddl=FILE [--bucket=FOLDER] [--mysqlDdl=FILE] [--bigquery] [options]",
   examples: [
     "spanferry local --ddl=schema.sql",
     "spanferry local --ddl=schema.sql --bucket=./rehearsal --sessionFilePath=session.json",
     "spanferry local --ddl=schema.sql --dialect=postgresql --transformationModule=mask.ts",
     "spanferry local --ddl=schema.sql --mysqlDdl=mysql.sql --shards=east,west --shardingModule=route.ts",
+    "spanferry local --ddl=schema.sql --bigquery",
   ],
   options: localOptions,
   async run({ options, positionals }) {

@@ -12,6 +12,7 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 
 from bqemulator import server
 from bqemulator.api.routes import tabledata
+from bqemulator.catalog import ddl_sync
 from bqemulator.config import Settings
 from bqemulator.grpc_api import write_servicer
 from bqemulator.storage import type_map
@@ -110,12 +111,26 @@ def let_tables_grow():
     server.create_app = create_mended_app
 
 
+def notice_drops():
+    # It looks for the dropped table where an older sqlglot kept it, and so leaves it in the catalog.
+    detect = ddl_sync._detect_catalog_drop
+
+    def detect_mended(sql):
+        drop = detect(sql)
+        if drop is not None and drop.args.get("tables"):
+            drop.set("this", drop.args["tables"][0])
+        return drop
+
+    ddl_sync._detect_catalog_drop = detect_mended
+
+
 async def main(host, rest_port, grpc_port):
     forbid_downloads()
     keep_bignumeric_as_text()
     match_columns_as_bigquery_does()
     append_between_queries(asyncio.get_running_loop())
     let_tables_grow()
+    notice_drops()
     settings = Settings(
         rest_host=host, rest_port=int(rest_port), grpc_host=host, grpc_port=int(grpc_port),
         persistence_mode="ephemeral", enable_format_extensions=False, tracing_enabled=False, log_level="warning",

@@ -1,3 +1,4 @@
+import { type BigQueryServer, startBigQuery } from "./bigquery.ts";
 import { startPubSub } from "./pubsub.ts";
 import type { Server } from "./server.ts";
 import { startSpanner } from "./spanner.ts";
@@ -14,16 +15,27 @@ export async function startEmulators(defer: Defer): Promise<{ readonly spanner: 
     if (result.status === "fulfilled") defer(() => result.value.stop());
   }
   const [spanner, pubsub] = await Promise.all(starting);
-  const variables = {
+  setVariables(defer, {
     SPANNER_EMULATOR_HOST: spanner.host,
     PUBSUB_EMULATOR_HOST: pubsub.host,
     METADATA_SERVER_DETECTION: "none",
     SPANNER_DISABLE_BUILTIN_METRICS: "true",
-  };
+  });
+  return { spanner, pubsub };
+}
+
+/** Starts the BigQuery emulator, and points this process's clients at it until it stops. */
+export async function startBigQueryEmulator(defer: Defer): Promise<BigQueryServer> {
+  const server = await startBigQuery();
+  defer(() => server.stop());
+  setVariables(defer, { BIGQUERY_EMULATOR_HOST: server.hosts });
+  return server;
+}
+
+function setVariables(defer: Defer, variables: Readonly<Record<string, string>>): void {
   for (const [name, value] of Object.entries(variables)) {
     const before = process.env[name];
     process.env[name] = value;
     defer(() => (before === undefined ? delete process.env[name] : (process.env[name] = before)));
   }
-  return { spanner, pubsub };
 }

@@ -1,5 +1,5 @@
 import { deadLetterGroup, jobGroup, mappingGroup, pluginGroup } from "../../shared/config/groups.ts";
-import { oneOf, type OptionType, resourceId, text } from "../../shared/config/option-types.ts";
+import { boolean, oneOf, type OptionType, resourceId, text } from "../../shared/config/option-types.ts";
 import { defineOptions, group, optional, type OptionsOf, required, withDefault } from "../../shared/config/option.ts";
 import { type ForwardFunctionOptions, forwardOptions } from "../../shared/forward/options.ts";
 import { type ReverseFunctionOptions, reverseOptions } from "../../shared/reverse/options.ts";
@@ -44,6 +44,7 @@ export const localOptions = defineOptions({
     ddl: required(text("FILE"), "Spanner DDL that creates the tables."),
     bucket: withDefault(text("FOLDER"), ".spanferry/bucket", "Folder that stands for the bucket."),
     dialect: withDefault(oneOf(["googlesql", "postgresql"]), "googlesql", "Dialect of the database."),
+    bigquery: withDefault(boolean, false, "Also start a BigQuery emulator, for `spanferry bigquery` to write to."),
   }),
   ...group("The way back", {
     mysqlDdl: optional(text("FILE"), "MySQL DDL that creates the tables. Adds MySQL and the reverse functions."),

@@ -11,7 +11,7 @@ import type { WayBack } from "./way-back.ts";
 
 /** Runs the stack until this process is told to stop, and prints what becomes of each file. */
 export async function rehearse(options: LocalOptions): Promise<void> {
-  const { ddl, mysqlDdl, shards, dialect, bucket } = options;
+  const { ddl, mysqlDdl, shards, dialect, bucket, bigquery } = options;
   const { forward, reverse } = byDirection(options);
   const statements = await readText(ddl, "ddl");
   const wayBack =
@@ -24,6 +24,7 @@ export async function rehearse(options: LocalOptions): Promise<void> {
     bucket: root,
     forward,
     wayBack,
+    bigquery,
     onAnswer: (answer) => print(describeAnswer(answer, root)),
     onLog: (line) => writeLine(printable(line)),
   });
@@ -45,7 +46,7 @@ async function readText(uri: string, option: string): Promise<string> {
   return decodeText(await readWhole(uri, option), uri);
 }
 
-function welcome({ directories, address, spannerHost, wayBack }: LocalStack): string {
+function welcome({ directories, address, spannerHost, bigqueryHosts, wayBack }: LocalStack): string {
   const { projectId, instanceId, databaseId } = address;
   return [
     `Drop Datastream files into  ${directories.data}`,
@@ -57,6 +58,7 @@ function welcome({ directories, address, spannerHost, wayBack }: LocalStack): st
     `  projects/${projectId}/instances/${instanceId}/databases/${databaseId}`,
     "",
     ...(wayBack ? aboutWayBack(wayBack) : []),
+    ...(bigqueryHosts ? ["Point `spanferry bigquery` at", `  BIGQUERY_EMULATOR_HOST=${bigqueryHosts}`, ""] : []),
     "Ready. Ctrl-C stops everything and discards the data.",
   ].join("\n");
 }

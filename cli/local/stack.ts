@@ -8,7 +8,7 @@ import { normalizeUri } from "../../shared/storage/paths.ts";
 import { messageOf } from "../../shared/telemetry/errors.ts";
 import { type BucketFolders, prepareBucket } from "./bucket.ts";
 import { deploy, type DeploymentSpec } from "./deployment.ts";
-import { type Defer, type EmulatedAddress, startEmulators } from "./emulators.ts";
+import { type Defer, type EmulatedAddress, startBigQueryEmulator, startEmulators } from "./emulators.ts";
 import type { Answer } from "./functions.ts";
 import { prepareWayBack, type WayBack, type WayBackOptions } from "./way-back.ts";
 
@@ -24,6 +24,8 @@ export interface LocalStackOptions {
   readonly forward?: Partial<ForwardFunctionOptions>;
   /** Adds MySQL and the reverse functions. */
   readonly wayBack?: WayBackOptions;
+  /** Adds the BigQuery emulator. */
+  readonly bigquery?: boolean;
   readonly onAnswer: (answer: Answer) => void;
   /** Takes each line that the functions log, and the stack's own complaints. */
   readonly onLog: (line: string) => void;
@@ -32,6 +34,8 @@ export interface LocalStackOptions {
 export interface LocalStack {
   readonly address: EmulatedAddress;
   readonly spannerHost: string;
+  /** The value of BIGQUERY_EMULATOR_HOST. */
+  readonly bigqueryHosts: string | undefined;
   readonly database: SpannerDatabase;
   readonly directories: BucketFolders;
   readonly wayBack: WayBack | undefined;
@@ -63,6 +67,7 @@ async function assemble(options: LocalStackOptions, defer: Defer): Promise<Omit<
   const { forward = {}, dialect = "googlesql", onAnswer, onLog } = options;
   const directories = await prepareBucket(normalizeUri(options.bucket));
   const { spanner, pubsub } = await startEmulators(defer);
+  const bigquery = options.bigquery ? await startBigQueryEmulator(defer) : undefined;
 
   const { projectId = "local", instanceId = "local", databaseId = "local" } = forward;
   const address = { projectId, instanceId, databaseId };
@@ -80,9 +85,23 @@ async function assemble(options: LocalStackOptions, defer: Defer): Promise<Omit<
   // No file is applied until every option has been found to work.
   for (const deployment of deployments) deployment.start();
 
-  const running = [spanner, pubsub, ...deployments, ...(wayBack ? [wayBack.server] : [])];
+  const running = [
+    spanner,
+    pubsub,
+    ...deployments,
+    ...(wayBack ? [wayBack.server] : []),
+    ...(bigquery ? [bigquery] : []),
+  ];
   const crashed = Promise.race(running.map((part) => part.crashed));
-  return { address, spannerHost: spanner.host, database, directories, wayBack, crashed };
+  return {
+    address,
+    spannerHost: spanner.host,
+    bigqueryHosts: bigquery?.hosts,
+    database,
+    directories,
+    wayBack,
+    crashed,
+  };
 }
 
 function forwardFunctions(
