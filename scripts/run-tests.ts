@@ -1,0 +1,32 @@
+// Runs the tests in several Mocha processes. Mocha's own parallel mode cannot keep a server between files.
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { readdirSync } from "node:fs";
+import { availableParallelism } from "node:os";
+import { text } from "node:stream/consumers";
+import pLimit from "p-limit";
+
+const MAX_PROCESSES = 4;
+
+/** Integration tests whose names begin with the same word use the same servers, and so share a process. */
+const groups = new Map<string, string[]>();
+for (const path of readdirSync("test", { recursive: true, encoding: "utf8" }).sort()) {
+  if (!path.endsWith(".test.ts")) continue;
+  const group = /^integration\/([a-z]+)/.exec(path)?.[1] ?? "unit";
+  groups.set(group, [...(groups.get(group) ?? []), `test/${path}`]);
+}
+
+let passed = 0;
+const failed: string[] = [];
+await pLimit(Math.min(MAX_PROCESSES, Math.max(2, availableParallelism()))).map(groups, async ([group, files]) => {
+  const mocha = spawn(process.execPath, ["node_modules/mocha/bin/mocha.js", "--fail-zero", ...files], {
+    stdio: ["ignore", "pipe", "pipe"],
+  });
+  const [output, errors] = await Promise.all([text(mocha.stdout), text(mocha.stderr), once(mocha, "exit")]);
+  const [summary = "", count = 0] = /(\d+) passing[^]*/.exec(output) ?? [];
+  passed += Number(count);
+  if (mocha.exitCode !== 0) failed.push(group);
+  console.log(`${group}: ${mocha.exitCode === 0 ? summary.trim() : `FAILED\n${output}${errors}`}`);
+});
+console.log(`\n${passed} passing${failed.length > 0 ? `; failures in ${failed.join(", ")}` : ""}`);
+process.exitCode = failed.length > 0 ? 1 : 0;
