@@ -6,6 +6,7 @@ export const commands: Commands = new Map(
     forward: () => import("./forward.ts"),
     reverse: () => import("./reverse.ts"),
     scd: () => import("./scd.ts"),
+    bigquery: () => import("./bigquery.ts"),
     run: () => import("./run-job.ts"),
     preview: () => import("./preview.ts"),
     local: () => import("./local.ts"),

@@ -30,3 +30,14 @@ http(
     (answer) => "status" in answer && (answer.status === "continued" || answer.status === "busy"),
   ),
 );
+http(
+  "bigquery-file",
+  serve(() => import("./bigquery-file.ts")),
+);
+http(
+  "bigquery-merge",
+  serve(
+    () => import("./bigquery-merge.ts"),
+    (answer) => "status" in answer && answer.status === "failed",
+  ),
+);

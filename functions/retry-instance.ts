@@ -18,6 +18,8 @@ export interface RetryInstance {
 
 /** retry-file and sweep serve whichever pipeline their environment names, and load that one alone. */
 export const retryInstance = perInstance(async (): Promise<RetryInstance> => {
-  if (pipelineOption(process.env) === "reverse") return (await import("./reverse-instance.ts")).reverseInstance();
+  const name = pipelineOption(process.env);
+  if (name === "bigquery") return (await import("./bigquery-instance.ts")).bigQueryInstance();
+  if (name === "reverse") return (await import("./reverse-instance.ts")).reverseInstance();
   return (await import("./forward-instance.ts")).forwardInstance();
 });

@@ -2,6 +2,7 @@ import { readFile } from "node:fs/promises";
 import { format } from "prettier";
 import { commands } from "../cli/commands.ts";
 import { loadAll } from "../cli/dispatch.ts";
+import { bigQueryFunctionOptions } from "../shared/analytics/options.ts";
 import { environmentName } from "../shared/config/environment.ts";
 import { byHeading, type Declarations, type Option } from "../shared/config/option.ts";
 import { IGNORED_PARAMETERS } from "../shared/config/template-parameters.ts";
@@ -20,6 +21,7 @@ export async function renderOptionsPage(): Promise<string> {
   users.set("Forward functions", forwardFunctionOptions.declarations);
   users.set("Reverse functions", reverseFunctionOptions.declarations);
   users.set("The `scd-load` function", scdFunctionOptions.declarations);
+  users.set("BigQuery functions", bigQueryFunctionOptions.declarations);
 
   const described = new Set<string>();
   const sections = [...users].flatMap(([title, declarations]) => optionSection(title, declarations, described));

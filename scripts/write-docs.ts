@@ -1,4 +1,5 @@
 import { writeFile } from "node:fs/promises";
+import { bigQueryFunctionOptions } from "../shared/analytics/options.ts";
 import { forwardFunctionOptions } from "../shared/forward/options.ts";
 import { reverseFunctionOptions } from "../shared/reverse/options.ts";
 import { scdFunctionOptions } from "../shared/scd/options.ts";
@@ -9,6 +10,11 @@ const OPTION_NAMES = new URL("../terraform/modules/layout/option-names.json", im
 await writeFile(OPTIONS_PAGE, await renderOptionsPage());
 
 // The Terraform module refuses any option that is not in this file.
-const names = { forward: forwardFunctionOptions, reverse: reverseFunctionOptions, scd: scdFunctionOptions };
+const names = {
+  forward: forwardFunctionOptions,
+  reverse: reverseFunctionOptions,
+  scd: scdFunctionOptions,
+  bigquery: bigQueryFunctionOptions,
+};
 const sorted = Object.entries(names).map(([name, { declarations }]) => [name, Object.keys(declarations).sort()]);
 await writeFile(OPTION_NAMES, `${JSON.stringify(Object.fromEntries(sorted), null, 2)}\n`);

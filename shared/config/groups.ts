@@ -78,7 +78,7 @@ export const jobGroup = group("Job", {
   logLevel: withDefault(oneOf(LOG_LEVELS), "info", "Least severe messages to log."),
 });
 
-const pipeline = oneOf(["forward", "reverse"]);
+const pipeline = oneOf(["forward", "reverse", "bigquery"]);
 
 export const functionGroup = group("Deployed functions", {
   deadLetterQueueDirectory: required(text("FOLDER"), deadLetterGroup.deadLetterQueueDirectory.help),
@@ -92,7 +92,7 @@ export const functionGroup = group("Deployed functions", {
 });
 
 /** Read ahead of the other options, since it decides which they are. */
-export function pipelineOption(env: Environment): "forward" | "reverse" {
+export function pipelineOption(env: Environment): "forward" | "reverse" | "bigquery" {
   const name = environmentName("pipeline");
   try {
     return pipeline.parse(env[name] || "forward");

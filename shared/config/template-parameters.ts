@@ -31,6 +31,13 @@ const DATAFLOW_SETTINGS = [
   "zone",
 ];
 
+const WRITE_API_PARAMETERS = [
+  "useStorageWriteApi",
+  "useStorageWriteApiAtLeastOnce",
+  "numStorageWriteApiStreams",
+  "storageWriteApiTriggeringFrequencySec",
+];
+
 /** Accepted with a notice that gives this reason. */
 export const IGNORED_PARAMETERS: ReadonlyMap<string, string> = new Map([
   ["gcsPubSubSubscription", "the command line reads the files it is given, and functions have their own subscription"],
@@ -40,6 +47,9 @@ export const IGNORED_PARAMETERS: ReadonlyMap<string, string> = new Map([
   ["extraFilesToStage", "connectionProperties names certificate files by their own paths"],
   ["disabledAlgorithms", "it is a setting of Java's TLS"],
   ["waitUntilFinish", "a load always runs to its end"],
+  ["partitionRetentionDays", "each merge starts where the last one ended, however long ago that was"],
+  ["runtimeRetries", "an event that a UDF fails on becomes a dead letter"],
+  ...WRITE_API_PARAMETERS.map((name) => [name, "rows always go to the Storage Write API's default stream"] as const),
   ["failureInjectionParameter", "it only serves the template's own tests"],
   ...[...DATAFLOW_SWITCHES, ...DATAFLOW_SETTINGS].map((name) => [name, NO_DATAFLOW] as const),
 ]);

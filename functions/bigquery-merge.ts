@@ -1,0 +1,18 @@
+import { Merger } from "../shared/analytics/merger.ts";
+import { bigQueryFunctionOptions } from "../shared/analytics/options.ts";
+import { Settings } from "../shared/analytics/settings.ts";
+import { BigQuery } from "../shared/bigquery/bigquery.ts";
+import { functionOptions } from "./options.ts";
+import { deadlineOf, type Handler, perInstance } from "./serve.ts";
+
+const instance = perInstance(async () => {
+  const options = await functionOptions(bigQueryFunctionOptions);
+  const bigQuery = await BigQuery.open({ projectId: options.outputProjectId, location: options.datasetLocation });
+  return { options, merger: new Merger(bigQuery, await Settings.load(options), options) };
+});
+
+export const handle: Handler = async (trigger) => {
+  const { options, merger } = await instance();
+  const merges = options.applyMerge ? await merger.mergeAll(deadlineOf(trigger, options.functionTimeoutSeconds)) : [];
+  return { status: merges.some(({ status }) => status === "failed") ? "failed" : "done", merges };
+};
