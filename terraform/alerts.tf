@@ -67,7 +67,7 @@ resource "google_monitoring_alert_policy" "alert" {
     local.common_alerts,
     { for name, alert in local.stream_alerts : name => alert if local.has_stream },
     local.scd_alerts,
-    local.reader_alerts...
+    concat(local.reader_alerts, local.merge_alerts)...
   )
 
   project               = var.project_id
@@ -92,5 +92,5 @@ resource "google_monitoring_alert_policy" "alert" {
     content   = each.value.advice
   }
 
-  depends_on = [google_logging_metric.field]
+  depends_on = [google_logging_metric.field, google_logging_metric.merge]
 }

@@ -19,6 +19,7 @@ locals {
       for field, title in { checkpointAgeSeconds = "Oldest checkpoint, seconds", retentionUsed = "Share of the stream's retention used" } :
       { title = title, query = local.means[field] } if local.has_reader
     ],
+    local.merge_charts,
   )
 }
 
@@ -37,5 +38,5 @@ resource "google_monitoring_dashboard" "this" {
     }
   })
 
-  depends_on = [google_logging_metric.field]
+  depends_on = [google_logging_metric.field, google_logging_metric.merge]
 }

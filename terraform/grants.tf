@@ -1,8 +1,9 @@
 resource "google_service_account" "function" {
   for_each = local.functions
 
-  project      = var.project_id
-  account_id   = each.key
+  project = var.project_id
+  # With the longest name, the BigQuery functions' are one character over the limit.
+  account_id   = substr(each.key, 0, 30)
   display_name = "Spanferry: runs ${each.key}"
 
   depends_on = [time_sleep.apis]
@@ -89,6 +90,8 @@ resource "time_sleep" "grants" {
     google_pubsub_topic_iam_member.function,
     google_pubsub_subscription_iam_member.function,
     google_secret_manager_secret_iam_member.function,
+    google_project_iam_member.function,
+    google_bigquery_dataset_access.function,
     google_project_iam_member.build_logs,
     google_project_iam_member.build_source,
     google_artifact_registry_repository_iam_member.build,

@@ -6,11 +6,13 @@ module "layout" {
   name       = var.name
   forward    = var.forward
   reverse    = var.reverse
+  bigquery   = var.bigquery
   scd        = var.scd
 }
 
 locals {
   functions            = module.layout.functions
+  has_stream           = length(module.layout.topics) > 0
   labels               = merge(var.labels, { spanferry = var.name })
   data_deletion_policy = var.delete_data_on_destroy ? "DELETE" : "ABANDON"
 }

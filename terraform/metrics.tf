@@ -1,6 +1,5 @@
 locals {
   has_reader = var.reverse != null
-  has_stream = var.forward != null || local.has_reader
 
   batch_counts = ["read", "applied", "stale", "filtered", "retryable", "severe", "retried", "retriesSucceeded"]
   reverse_counts = [

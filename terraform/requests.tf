@@ -1,6 +1,7 @@
 # Queries over Cloud Run's own count of requests, for the dashboard and the alerts.
 locals {
-  stream_services = [for name, function in local.functions : local.service_names[name] if !function.is_scd_job]
+  # The merge has an alert of its own, since its calls may be hours apart.
+  stream_services = [for name, function in local.functions : local.service_names[name] if !function.is_scd_job && function.entry_point != "bigquery-merge"]
   scd_services    = { for name, function in local.functions : name => local.service_names[name] if function.is_scd_job }
 
   # The selector is left open for further labels.

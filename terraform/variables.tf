@@ -1,4 +1,4 @@
-# modules/layout checks the first six, since its rules span several of them.
+# modules/layout checks the first seven, since its rules span several of them.
 
 variable "project_id" {
   description = "Project that runs the functions, and Spanner's project unless the option projectId names another."
@@ -52,6 +52,26 @@ variable "reverse" {
   default = null
 }
 
+variable "bigquery" {
+  description = "Datastream files to BigQuery, or null for none. Options have the command line's names; sizing is that of bigquery-file. With no datasets listed, the whole output project may be edited."
+  type = object({
+    options               = map(string)
+    datasets              = optional(list(string), [])
+    merge_timeout_seconds = optional(number, 540)
+    config_files          = optional(list(string), [])
+    readable_files        = optional(list(string), [])
+    secrets               = optional(list(string), [])
+    sizing = optional(object({
+      max_instances   = optional(number, 10)
+      concurrency     = optional(number, 4)
+      cpu             = optional(number, 1)
+      memory_mib      = optional(number, 2048)
+      timeout_seconds = optional(number, 540)
+    }), {})
+  })
+  default = null
+}
+
 variable "scd" {
   description = "Scheduled SCD loads, by a short name. Options have the command line's names: those of one load, or config and job."
   type = map(object({
@@ -84,6 +104,11 @@ variable "image" {
   validation {
     condition     = var.image != null || !anytrue([for pipeline in [var.forward, var.reverse] : anytrue([for option, value in try(pipeline.options, {}) : endswith(option, "JarPath") && value != ""])])
     error_message = "A Java plug-in needs Java, which Cloud Functions lacks. Build the Dockerfile and set image."
+  }
+
+  validation {
+    condition     = var.image != null || try(trimspace(var.bigquery.options.pythonTextTransformGcsPath), "") == ""
+    error_message = "A Python UDF needs Python, which the Node runtime of Cloud Functions does not promise. Build the Dockerfile and set image."
   }
 }
 

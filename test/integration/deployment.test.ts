@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { encodeAvro } from "../../cli/local/datastream-files.ts";
+import { bigQueryFunctionOptions } from "../../shared/analytics/options.ts";
 import { encodeContainer } from "../../shared/avro/writer.ts";
 import { environmentName } from "../../shared/config/environment.ts";
 import { NEVER_RETRIED } from "../../shared/dead-letters/line.ts";
@@ -14,6 +15,7 @@ import { storage } from "../../shared/storage/storage.ts";
 import { readWhole } from "../../shared/storage/read-whole.ts";
 import { stringifyJson } from "../../shared/values/json.ts";
 import { timestampFromNanos } from "../../shared/values/temporal.ts";
+import { newDataset, startedBigQuery } from "../support/bigquery.ts";
 import {
   buildSource,
   createBucket,
@@ -129,6 +131,43 @@ const PIPELINES = {
       },
     },
   },
+  bigquery: {
+    spec: bigQueryFunctionOptions,
+    async arrange() {
+      const bigQuery = await startedBigQuery();
+      const table = { ...ITEMS, database: newDataset() };
+      const names = async (from: string) => {
+        const sql = `SELECT name FROM ${table.database}${from} ORDER BY name`;
+        return (await bigQuery.query(sql, {}, { timeoutMs: 30_000 }).catch(() => ({ rows: [] }))).rows.flat();
+      };
+      const staged = () => names("_staging.items_log");
+      return { options: { outputProjectId: bigQuery.projectId, lostFileMinutes: 0 }, table, names, staged };
+    },
+    work: {
+      async "bigquery-file"(cloud: Deployment, { table, staged }) {
+        await cloud.upload(inputUri(cloud, "4.avro"), encodeAvro(table, [item(4, "four", 4), item(null, TOO_LONG, 5)]));
+        await cloud.until(async () => (await staged()).includes("four"));
+      },
+      async "retry-file"(cloud: Deployment, { staged }) {
+        const [uri, letters] = await mendedLetters(cloud, "bigquery");
+        await cloud.upload(uri, letters.replace('"id":null', '"id":5'));
+        await cloud.until(async () => (await staged()).includes("mended"));
+      },
+      async sweep(cloud: Deployment, { table, staged }) {
+        await storage.write(inputUri(cloud, "6.avro"), encodeAvro(table, [item(6, "lost", 6)]));
+        assert.ok((await cloud.call("sweep")).lostFiles >= 1);
+        await cloud.until(async () => (await staged()).includes("lost"));
+      },
+      async "bigquery-merge"(cloud: Deployment, { names }) {
+        assert.equal((await cloud.call("bigquery-merge")).status, "done");
+        assert.deepEqual(await names(".items"), ["four", "lost", "mended"]);
+        const merges = () => cloud.logLines().filter(({ message }) => message === "merge");
+        const { metadata } = await cloud.until(async () => merges().find((line) => line.metadata.status === "merged"));
+        const measured = /merge_fields = \{(.*)\}/.exec(readFileSync(join(MODULE, "../../merges.tf"), "utf8"))![1];
+        for (const field of measured.match(/\w+(?= =)/g)!) assert.ok(field in metadata, field);
+      },
+    },
+  },
   scd: {
     spec: scdFunctionOptions,
     async arrange() {
@@ -189,7 +228,8 @@ async function mendedLetters(cloud: Deployment, pipeline: string) {
 const sorted = (names: Iterable<string>) => [...new Set(names)].sort();
 
 describe("the deployment", function () {
-  this.timeout(180_000);
+  // The first use may install the BigQuery emulator.
+  this.timeout(6 * 60_000);
   const logs = [];
   let layout, build;
 
@@ -207,7 +247,14 @@ describe("the deployment", function () {
       variableOf(name, Object.fromEntries(Object.entries(options).filter(([option]) => option in spec.declarations))),
     ]);
     layout = await layoutOf(Object.fromEntries(blocks));
-    [build] = await Promise.all([buildSource(layout), spannerEmulator(), pubsubEmulator(), gcsServer(), mySqlServer()]);
+    [build] = await Promise.all([
+      buildSource(layout),
+      spannerEmulator(),
+      pubsubEmulator(),
+      gcsServer(),
+      mySqlServer(),
+      startedBigQuery(),
+    ]);
   });
   after(() => build?.remove());
 

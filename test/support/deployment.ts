@@ -18,7 +18,9 @@ import { outputsOf } from "./terraform.ts";
 
 export const MODULE = fileURLToPath(new URL("../../terraform/modules/layout", import.meta.url));
 const PROJECT = "deployment-test";
-const EMULATORS = ["SPANNER", "PUBSUB", "STORAGE", "SECRET_MANAGER"].map((service) => `${service}_EMULATOR_HOST`);
+const EMULATORS = ["SPANNER", "PUBSUB", "STORAGE", "BIGQUERY", "SECRET_MANAGER"].map(
+  (service) => `${service}_EMULATOR_HOST`,
+);
 /** The framework's command has no flag for the address, and would listen on all of them. */
 const LOOPBACK_ONLY = `
   import { Server } from "node:http";

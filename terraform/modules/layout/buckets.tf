@@ -15,20 +15,14 @@ locals {
     ])
   }
 
-  input_pattern = try(local.given.forward.inputFilePattern, "gs://${local.bucket_prefix}-input/datastream/")
-  input = {
-    bucket = try(regex(local.folder_pattern, "${local.input_pattern}/")[0], "")
-    prefix = try(regex(local.folder_pattern, "${local.input_pattern}/")[1], "")
-  }
-
   # A folder that the options name is in a bucket that exists. The others are created.
   data_buckets = concat(
-    [for name, given in local.given : local.input.bucket if name == "forward" && !contains(keys(given), "inputFilePattern")],
+    distinct([for name, input in local.inputs : input.bucket if !contains(keys(local.given[name]), "inputFilePattern")]),
     [for name, given in local.given : local.dead_letters[name].bucket if !contains(keys(given), "deadLetterQueueDirectory")],
   )
 
   notifications = merge(
-    { for name, _ in local.given : "${var.name}-forward-files" => local.input if name == "forward" },
+    { for name, input in local.inputs : local.file_topics[name] => input },
     { for name, folder in local.dead_letters : "${var.name}-${name}-retry" => { bucket = folder.bucket, prefix = "${folder.prefix}retry/" } if local.kinds[name] != "scd" },
   )
 }

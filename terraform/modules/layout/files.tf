@@ -8,7 +8,7 @@ locals {
   file_options = [
     "config", "sessionFilePath", "schemaOverridesFilePath", "sourceConfigURL", "shardingContextFilePath",
     "transformationContextFilePath", "transformationModule", "shardingModule", "sourceShardsFilePath",
-    "transformationJarPath", "shardingCustomJarPath",
+    "transformationJarPath", "shardingCustomJarPath", "javascriptTextTransformGcsPath", "pythonTextTransformGcsPath",
   ]
   named_files = flatten([
     for pipeline, given in local.given : [

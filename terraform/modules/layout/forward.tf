@@ -1,10 +1,4 @@
 locals {
-  file_topic = "${var.name}-forward-files"
-  forward_options = {
-    inputFilePattern = local.input_pattern
-    fileTopic        = "projects/${var.project_id}/topics/${local.file_topic}"
-  }
-
   forward_database = try("${local.spanner_project.forward}/${local.given.forward.instanceId}/${local.given.forward.databaseId}", "//")
   shadow_database = try(
     "${local.spanner_project.forward}/${local.given.forward.shadowTableSpannerInstanceId}/${local.given.forward.shadowTableSpannerDatabaseId}",
@@ -18,10 +12,6 @@ locals {
       { kind = "bucket", target = bucket, role = "roles/storage.objectUser" } if bucket != "" && !endswith(bucket, "/")
     ],
   )
-  file_feed_grants = [
-    { kind = "bucket", target = local.input.bucket, role = "roles/storage.objectViewer" },
-    { kind = "topic", target = local.file_topic, role = "roles/pubsub.publisher" },
-  ]
 
   forward_functions = [
     for pipeline in [var.forward] : [
@@ -30,8 +20,8 @@ locals {
         pipeline    = "forward"
         entry_point = "forward-file"
         sizing      = pipeline.sizing
-        topic       = local.file_topic
-        grants      = concat(local.forward_writer_grants, local.file_feed_grants)
+        topic       = local.file_topics.forward
+        grants      = concat(local.forward_writer_grants, local.file_feed_grants.forward)
       },
       {
         name        = "forward-retry"
@@ -47,7 +37,7 @@ locals {
         entry_point = "sweep"
         sizing      = local.sweep_sizing
         schedules   = ["* * * * *"]
-        grants = concat(local.file_feed_grants, local.sweep_grants.forward, [
+        grants = concat(local.file_feed_grants.forward, local.sweep_grants.forward, [
           { kind = "database", target = local.forward_database, role = "roles/spanner.databaseReader" },
           { kind = "database", target = local.shadow_database, role = "roles/spanner.databaseUser" },
         ])

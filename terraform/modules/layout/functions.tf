@@ -20,7 +20,7 @@ locals {
   }
 
   functions = {
-    for each in flatten([local.forward_functions, local.reverse_functions, local.scd_functions]) : "${var.name}-${each.name}" => {
+    for each in flatten([local.forward_functions, local.reverse_functions, local.bigquery_functions, local.scd_functions]) : "${var.name}-${each.name}" => {
       pipeline        = each.pipeline
       entry_point     = each.entry_point
       timeout_seconds = each.sizing.timeout_seconds

@@ -1,6 +1,6 @@
 locals {
   # Streams are fed through topics. Each SCD job is a pipeline too, of one function and no topic.
-  streams   = { for name, pipeline in { forward = var.forward, reverse = var.reverse } : name => pipeline if pipeline != null }
+  streams   = { for name, pipeline in { forward = var.forward, reverse = var.reverse, bigquery = var.bigquery } : name => pipeline if pipeline != null }
   pipelines = merge(local.streams, local.scd_jobs)
   kinds     = { for name, _ in local.pipelines : name => split(".", name)[0] }
 
@@ -12,9 +12,10 @@ locals {
 
   declared_options = jsondecode(file("${path.module}/option-names.json"))
   required_options = {
-    forward = ["instanceId", "databaseId"]
-    reverse = ["instanceId", "databaseId", "changeStreamName", "metadataInstance", "metadataDatabase", "sourceShardsFilePath"]
-    scd     = ["instanceId", "databaseId"]
+    forward  = ["instanceId", "databaseId"]
+    reverse  = ["instanceId", "databaseId", "changeStreamName", "metadataInstance", "metadataDatabase", "sourceShardsFilePath"]
+    bigquery = []
+    scd      = ["instanceId", "databaseId"]
   }
   reserved_options = [
     "pipeline", "fileTopic", "retryTopic", "changeTopic", "deadLetterSubscription", "functionTimeoutSeconds",
@@ -26,10 +27,10 @@ locals {
   }
 
   stream_options = {
-    for name, own in { forward = local.forward_options, reverse = local.reverse_options } : name => merge(own, {
-      pipeline               = name
-      retryTopic             = "projects/${var.project_id}/topics/${var.name}-${name}-retry"
-      deadLetterSubscription = "projects/${var.project_id}/subscriptions/${var.name}-${name}-undelivered"
+    for name, own in merge(local.input_options, { reverse = local.reverse_options }) : name => merge(own, {
+      pipeline                                            = name
+      retryTopic                                          = "projects/${var.project_id}/topics/${var.name}-${name}-retry"
+      deadLetterSubscription                              = "projects/${var.project_id}/subscriptions/${var.name}-${name}-undelivered"
     })
   }
 

@@ -44,8 +44,18 @@ output "notifications" {
 }
 
 output "input" {
-  description = "The bucket and prefix that Datastream is to write to."
-  value       = var.forward == null ? null : local.input
+  description = "The bucket and prefix that Datastream is to write to: forward's, or else bigquery's."
+  value       = try(local.inputs.forward, local.inputs.bigquery, null)
+}
+
+output "output_project" {
+  description = "The project of BigQuery's datasets and jobs."
+  value       = local.output_project
+}
+
+output "merge" {
+  description = "The function that merges and the minutes between its calls, or null for none."
+  value       = local.has_merge ? { function = "${var.name}-bigquery-merge", minutes = local.merge_minutes } : null
 }
 
 output "dead_letter_directories" {

@@ -2,14 +2,14 @@
 locals {
   problems = flatten([
     local.name_problems, local.option_problems, local.folder_problems, local.file_problems, local.sizing_problems,
-    local.mysql_problems, local.scd_problems,
+    local.mysql_problems, local.bigquery_problems, local.scd_problems,
   ])
 
   name_problems = compact([
     can(regex("^[a-z][a-z0-9.:-]{4,}[a-z0-9]$", var.project_id)) ? "" : "project_id is not a project's ID. Give the ID, not its name or number.",
     can(regex("^[a-z]+-[a-z]+[0-9]+$", var.region)) ? "" : "region is not a region. Write one such as us-central1.",
     can(regex("^[a-z]([a-z0-9-]{0,14}[a-z0-9])?$", var.name)) ? "" : "name does not fit a service account's. Use at most 16 lower-case letters, digits or inner dashes, starting with a letter.",
-    length(local.given) > 0 ? "" : "There is nothing to deploy. Set forward, reverse or scd.",
+    length(local.given) > 0 ? "" : "There is nothing to deploy. Set forward, reverse, bigquery or scd.",
   ])
 
   option_problems = [
@@ -17,7 +17,7 @@ locals {
       [for option in setsubtract(local.required_options[local.kinds[name]], keys(given)) : "${name}.options lacks ${option}. Set it there, even if a config file has it."],
       [for option in setintersection(local.reserved_options, keys(given)) : "${name}.options.${option} is decided by the module. Remove it."],
       [
-        for option in setsubtract(keys(given), concat(local.declared_options[local.kinds[name]], local.reserved_options, ["config", "spannerProjectId"])) :
+        for option in setsubtract(keys(given), concat(local.declared_options[local.kinds[name]], local.reserved_options, ["config"], name == "bigquery" ? [] : ["spannerProjectId"])) :
         "${name}.options.${option} is not an option. Correct or remove it; docs/options.md lists them."
       ],
       compact([

@@ -50,6 +50,26 @@ variable "reverse" {
   default = null
 }
 
+variable "bigquery" {
+  description = "Datastream files to BigQuery, or null for none. Options have the command line's names; sizing is that of bigquery-file. With no datasets listed, the whole output project may be edited."
+  type = object({
+    options               = map(string)
+    datasets              = optional(list(string), [])
+    merge_timeout_seconds = optional(number, 540)
+    config_files          = optional(list(string), [])
+    readable_files        = optional(list(string), [])
+    secrets               = optional(list(string), [])
+    sizing = optional(object({
+      max_instances   = optional(number, 10)
+      concurrency     = optional(number, 4)
+      cpu             = optional(number, 1)
+      memory_mib      = optional(number, 2048)
+      timeout_seconds = optional(number, 540)
+    }), {})
+  })
+  default = null
+}
+
 variable "scd" {
   description = "Scheduled SCD loads, by a short name. Options have the command line's names: those of one load, or config and job."
   type = map(object({
