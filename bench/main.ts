@@ -12,6 +12,7 @@ const SUITES = new Map<string, () => Promise<Suite>>([
   ["reverse", async () => (await import("./reverse.ts")).speed],
   ["reverse-lag", async () => (await import("./reverse-lag.ts")).lag],
   ["reverse-memory", async () => (await import("./reverse.ts")).memory],
+  ["bigquery", async () => (await import("./bigquery.ts")).speedAndMemory],
   ["scd", async () => (await import("./scd.ts")).speed],
   ["scd-memory", async () => (await import("./scd.ts")).memory],
 ]);
