@@ -8,5 +8,5 @@ export const handle: Handler = async (trigger) => {
   const delivery = parseDelivery(trigger);
   const batch = delivery.kind === "message" ? parseBatch(delivery.data) : delivery;
   if (batch.kind === "meaningless") return dismiss(batch.reason);
-  return writeChanges((await reverseInstance()).pipeline, batch.arrivals);
+  return writeChanges((await reverseInstance()).pipeline, batch);
 };

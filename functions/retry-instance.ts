@@ -14,6 +14,8 @@ export interface RetryInstance {
   readonly rescue: (messages: readonly DeliveredMessage[]) => Promise<void>;
   /** Announces input files that are overdue, where the pipeline has any. Returns how many. */
   readonly announceLostFiles?: (deadline: number) => Promise<number>;
+  /** Keeps the pipeline's records small. */
+  readonly tidy?: (deadline: number) => Promise<void>;
 }
 
 /** retry-file and sweep serve whichever pipeline their environment names, and load that one alone. */

@@ -8,5 +8,10 @@ import { perInstance } from "./serve.ts";
 export const reverseInstance = perInstance(async () => {
   const options = await functionOptions(reverseFunctionOptions);
   const pipeline = await ReversePipeline.open(options);
-  return { options, pipeline, rescue: (messages: readonly DeliveredMessage[]) => storeBatches(pipeline, messages) };
+  return {
+    options,
+    pipeline,
+    rescue: (messages: readonly DeliveredMessage[]) => storeBatches(pipeline, messages),
+    tidy: (deadline: number) => pipeline.batches.fold(deadline),
+  };
 });

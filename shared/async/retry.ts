@@ -10,6 +10,21 @@ export function sleep(milliseconds: number): Promise<void> {
   return new Promise((resolve) => setTimeout(resolve, milliseconds));
 }
 
+/** Like `retrying`, for a stream that `open` takes up where it stopped. Each item renews the patience. */
+export async function* resuming<T>(policy: RetryPolicy, open: () => AsyncIterable<T>): AsyncGenerator<T> {
+  let items: AsyncIterator<T> | undefined;
+  const next = (): Promise<IteratorResult<T>> =>
+    (items ??= open()[Symbol.asyncIterator]()).next().catch((error: unknown) => {
+      items = undefined;
+      throw error;
+    });
+  try {
+    for (let item = await retrying(policy, next); !item.done; item = await retrying(policy, next)) yield item.value;
+  } finally {
+    await items?.return?.();
+  }
+}
+
 /** Repeats `attempt` with growing, jittered delays, and throws its last error when patience runs out. */
 export async function retrying<T>(policy: RetryPolicy, attempt: () => Promise<T>): Promise<T> {
   let giveUpAt: number | undefined;

@@ -16,6 +16,8 @@ export interface StreamDescription {
   /** As the database spells it: `stream`, or `schema.stream`. */
   readonly name: string;
   readonly retentionMs: number;
+  /** One of the stream's options, by its lower-case name. Empty if it is not set. */
+  readonly option: (name: string) => string;
   /** Undefined means all. Key columns are included, and a table that is not watched has none. */
   readonly watchedColumns: (table: string) => ReadonlySet<string> | undefined;
 }
@@ -65,6 +67,7 @@ export async function describeStream(main: LiveSchema, streamName: string): Prom
   return {
     name: stream.name,
     retentionMs: toMilliseconds(option("retention_period") || DEFAULT_RETENTION),
+    option,
     watchedColumns: (table) => (stream.watchesAll ? undefined : (watched.find(table) ?? unwatched).columns),
   };
 }

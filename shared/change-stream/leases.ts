@@ -1,4 +1,6 @@
 // What one checkpoint transaction does to a stream's partitions.
+import { isDeepStrictEqual } from "node:util";
+import type { Receipt } from "./batch-table.ts";
 import type { Partition } from "./partition-table.ts";
 import { type Checkpoint, hasPassed } from "./position.ts";
 import type { ChildPartition } from "./records.ts";
@@ -11,6 +13,8 @@ export interface Report {
   /** Not empty once the partition is finished. */
   readonly children: readonly ChildPartition[];
   readonly hasEnded: boolean;
+  /** Of the deliveries since the last report. */
+  readonly receipts: readonly Receipt[];
 }
 
 export interface Round {
@@ -47,6 +51,14 @@ export function applyRound(stored: readonly Partition[], round: Round): Partitio
     if (round.reports.has(partition.token)) return partition;
     if (mayClaim(partition, round)) return { ...partition, lease };
     return partition.lease?.token === lease.token ? { ...partition, lease: undefined } : partition;
+  });
+}
+
+/** The receipts whose checkpoints a round stores. None are left for a repeat of a round whose commit went through. */
+export function newReceipts(stored: readonly Partition[], { reports, leaseToken }: Round): Receipt[] {
+  return stored.flatMap(({ token, lease, checkpoint }) => {
+    const report = lease?.token === leaseToken ? reports.get(token) : undefined;
+    return report && !isDeepStrictEqual(report.checkpoint, checkpoint) ? report.receipts : [];
   });
 }
 

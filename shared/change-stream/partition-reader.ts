@@ -1,3 +1,4 @@
+import type { Receipt } from "./batch-table.ts";
 import { Bell } from "./bell.ts";
 import { type Buffered, type Load, RecordBuffer } from "./buffer.ts";
 import type { Report } from "./leases.ts";
@@ -11,7 +12,7 @@ export interface PartitionSettings {
   readonly endNanos: bigint | undefined;
   readonly batchSize: number;
   readonly totalLoad: Load;
-  readonly deliver: (changes: StreamChange[]) => Promise<void>;
+  readonly deliver: (changes: StreamChange[]) => Promise<Receipt | void>;
   /** Turns a failed query's error into the one to report. */
   readonly explainFailure: (error: unknown, checkpointNanos: bigint) => unknown;
   readonly onFailure: (error: unknown) => void;
@@ -28,6 +29,7 @@ export class PartitionReader {
   readonly #stop = new AbortController();
   readonly #arrival = new Bell();
   readonly #room = new Bell();
+  readonly #receipts: Receipt[] = [];
   /** Set once the query has ended well. */
   #announced: readonly ChildPartition[] | undefined;
   /** Set once everything before them is delivered. */
@@ -45,9 +47,18 @@ export class PartitionReader {
     return this.#hasEnded;
   }
 
-  report(): Report {
-    const hasEnded = this.#hasEnded;
-    return { checkpoint: this.#delivered.checkpoint(), children: hasEnded ? this.#children : [], hasEnded };
+  get hasChildren(): boolean {
+    return this.#hasEnded && this.#children.length > 0;
+  }
+
+  /** Each receipt is in one report, with the checkpoint that passes its changes. */
+  takeReport(): Report {
+    return {
+      checkpoint: this.#delivered.checkpoint(),
+      children: this.hasChildren ? this.#children : [],
+      hasEnded: this.#hasEnded,
+      receipts: this.#receipts.splice(0),
+    };
   }
 
   /** A delivery under way finishes and counts. Whatever else was read is dropped. */
@@ -111,7 +122,8 @@ export class PartitionReader {
   async #deliverBatch(records: readonly Buffered[]): Promise<void> {
     try {
       const changes = records.flatMap((record) => (record.kind === "data" ? record.changes : []));
-      if (changes.length > 0) await this.#settings.deliver(changes);
+      const receipt = changes.length > 0 && (await this.#settings.deliver(changes));
+      if (receipt) this.#receipts.push(receipt);
     } finally {
       this.#buffer.release(records);
     }

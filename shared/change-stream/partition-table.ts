@@ -1,9 +1,9 @@
 // The stored format of a change stream's progress: one row for each partition that is not finished.
 import type { OwnTable } from "../spanner/bookkeeping.ts";
 import type { SpannerDatabase } from "../spanner/database.ts";
-import { encodeKeySet, encodeMutations } from "../spanner/encoding.ts";
+import { encodeKeySet, encodeMutations, type Mutation } from "../spanner/encoding.ts";
 import type { LiveSchema } from "../spanner/live-schema.ts";
-import type { KeyedRead } from "../spanner/transaction.ts";
+import type { KeyedRead, Transaction } from "../spanner/transaction.ts";
 import type { WireRow } from "../spanner/wire.ts";
 import { OutageError, UsageError } from "../telemetry/errors.ts";
 import { timestampFromNanos, timestampToNanos } from "../values/temporal.ts";
@@ -84,8 +84,12 @@ export class PartitionTable {
   /**
    * Replaces the partitions, in one transaction, with those that `change` returns, and gives them back. An object
    * that is returned as it came is not written. `change` may run several times, even after its commit went through.
+   * `alongside` gives further writes, for when a partition changes.
    */
-  update(change: (stored: readonly Partition[]) => readonly Partition[]): Promise<readonly Partition[]> {
+  update(
+    change: (stored: readonly Partition[]) => readonly Partition[],
+    alongside?: (stored: readonly Partition[], transaction: Transaction) => Promise<Mutation[]>,
+  ): Promise<readonly Partition[]> {
     return this.database.transact(TRANSACTION, async (transaction) => {
       const [rows = []] = await transaction.read([this.#read()]);
       const stored = rows.map(fromRow);
@@ -99,6 +103,7 @@ export class PartitionTable {
         encodeMutations([
           { kind: "upsert", table: this.name, columns: COLUMN_NAMES, rows: written },
           { kind: "delete", table: this.name, rows: removed },
+          ...((await alongside?.(stored, transaction)) ?? []),
         ]),
       );
       return wanted;

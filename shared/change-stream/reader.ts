@@ -2,6 +2,7 @@ import type { LiveSchema } from "../spanner/live-schema.ts";
 import { UsageError } from "../telemetry/errors.ts";
 import { log } from "../telemetry/log.ts";
 import { timestampFromNanos } from "../values/temporal.ts";
+import { BATCH_TABLE } from "./batch-table.ts";
 import { describeStream, type StreamDescription } from "./description.ts";
 import { newPartition } from "./leases.ts";
 import { DEFAULT_PARTITIONS_TABLE, oldestCheckpoint, type Partition, PartitionTable } from "./partition-table.ts";
@@ -85,11 +86,11 @@ async function findFirstPartitions(
   return found.map((partition) => newPartition(partition, []));
 }
 
-/** A stream that watches all tables also records our checkpoints. */
+/** A stream that watches all tables also records our checkpoints, and the batches beside them. */
 function without(table: string, deliver: ReadOptions["deliver"]): ReadOptions["deliver"] {
   return async (changes: StreamChange[]) => {
-    const others = changes.filter((change) => change.table !== table);
-    if (others.length > 0) await deliver(others);
+    const others = changes.filter((change) => change.table !== table && change.table !== BATCH_TABLE.name);
+    return others.length > 0 ? deliver(others) : undefined;
   };
 }
 

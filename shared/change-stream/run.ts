@@ -1,8 +1,9 @@
 import { randomUUID } from "node:crypto";
 import { OutageError } from "../telemetry/errors.ts";
 import { log } from "../telemetry/log.ts";
+import type { BatchTable, Receipt } from "./batch-table.ts";
 import { Bell } from "./bell.ts";
-import { applyRound, isDue, type Round } from "./leases.ts";
+import { applyRound, isDue, newReceipts, type Round } from "./leases.ts";
 import { PartitionReader, type PartitionSettings } from "./partition-reader.ts";
 import type { Partition, PartitionTable } from "./partition-table.ts";
 import type { StreamChange } from "./records.ts";
@@ -23,7 +24,9 @@ export interface ReadOptions {
   /** A call gets more changes only to keep one transaction together. */
   readonly batchSize: number;
   /** Resolves once the changes are durable. Calls for different partitions overlap. */
-  readonly deliver: (changes: StreamChange[]) => Promise<void>;
+  readonly deliver: (changes: StreamChange[]) => Promise<Receipt | void>;
+  /** Takes the receipts, in the checkpoints' transaction. */
+  readonly batches?: BatchTable | undefined;
 }
 
 /** One call of `read`: rounds of one transaction each, which checkpoint, lease and hand over all its partitions. */
@@ -90,11 +93,13 @@ export class StreamRun {
   async #round(claims: Round["claims"]): Promise<readonly Partition[]> {
     for (const [token, reader] of this.#lost) if (reader.hasEnded) this.#lost.delete(token);
     const leaseToken = this.#leaseToken;
-    const { endNanos, takeOver } = this.#options;
-    const reports = new Map([...this.#held].map(([token, reader]) => [token, reader.report()]));
+    const { endNanos, takeOver, batches } = this.#options;
+    const reports = new Map([...this.#held].map(([token, reader]) => [token, reader.takeReport()]));
     const unclaimable = new Set(this.#lost.keys());
-    const partitions = await this.#table.update((stored) =>
-      applyRound(stored, { leaseToken, nowNanos: this.#now(), endNanos, reports, claims, unclaimable }),
+    const round = (): Round => ({ leaseToken, nowNanos: this.#now(), endNanos, reports, claims, unclaimable });
+    const partitions = await this.#table.update(
+      (stored) => applyRound(stored, round()),
+      batches && ((stored, transaction) => batches.entering(newReceipts(stored, round()), transaction)),
     );
     const ours = new Map(partitions.filter(({ lease }) => lease?.token === leaseToken).map((p) => [p.token, p]));
     let isOusted = partitions.some(
@@ -129,7 +134,7 @@ export class StreamRun {
   /** Children start at once. Otherwise one last round serves all the partitions. */
   #onReaderEnd(): void {
     const readers = [...this.#held.values()];
-    const hasChildren = readers.some((reader) => reader.hasEnded && reader.report().children.length > 0);
+    const hasChildren = readers.some((reader) => reader.hasChildren);
     if (hasChildren || readers.every((reader) => reader.hasEnded)) this.#nextRound.ring();
   }
 

@@ -4,6 +4,7 @@ import { type Replay, RunAccounts } from "../dead-letters/run-modes.ts";
 import { log } from "../telemetry/log.ts";
 import { timestampToNanos } from "../values/temporal.ts";
 import { type ReversePipeline, Totals } from "./pipeline.ts";
+import { outcomesOf } from "./receipts.ts";
 import { isShardOutage } from "./shard-health.ts";
 
 /** How often a run with no end looks for due retries, and tries a shard that is down. */
@@ -54,12 +55,17 @@ export async function runReverse(
     signal: stop,
     takeOver: true,
     batchSize,
+    batches: pipeline.batches,
     async deliver(changes) {
       const { byShard, closed } = await pipeline.dispatch(changes);
-      const totals = (await outlast(() => pipeline.apply([...byShard.values()].flat()))).add(closed);
+      const routed = [...byShard.values()].flat();
+      const totals = await outlast(() => pipeline.apply(routed));
+      const settled = [...closed.tally.lines(), ...outcomesOf(routed, totals.tally)];
+      totals.add(closed);
       accounts.record({ counts: totals.tally.totals(), retryFiles: totals.retryFiles, damaged: [] });
       count(totals.counters);
       onProgress?.(withRead(accounts.counts).read);
+      return { settled, sent: [] };
     },
   });
   const retrying = async (): Promise<void> => {

@@ -1,3 +1,5 @@
+import { newOwner, type Own } from "../async/owning.ts";
+import { BATCH_TABLE } from "../change-stream/batch-table.ts";
 import { ledgerTable } from "../dead-letters/spanner-ledger.ts";
 import { loadMapping } from "../mapping/mapping.ts";
 import { Shard } from "../mysql/shard.ts";
@@ -8,11 +10,11 @@ import type { Schema } from "../spanner/schema.ts";
 import { UsageError } from "../telemetry/errors.ts";
 import { log } from "../telemetry/log.ts";
 import type { Chains } from "../transform/chain/chains.ts";
-import { loadExtensions, loadPluginFrom } from "../transform/extensions.ts";
+import { loadExtensions } from "../transform/extensions.ts";
 import { Catalog } from "./catalog.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import type { ReverseOptions } from "./options.ts";
-import { Router } from "./router.ts";
+import { loadShardingPlugin, Router } from "./router.ts";
 import { ShardWriter } from "./writer.ts";
 
 export interface Parts {
@@ -25,17 +27,9 @@ export interface Parts {
   close(): Promise<void>;
 }
 
-interface Closable {
-  close?(): void | Promise<void>;
-}
-
 /** Builds the pipeline's stages. If that fails, whatever was opened is closed again. */
 export async function assemble(options: ReverseOptions): Promise<Parts> {
-  const opened: (Closable | undefined)[] = [];
-  const close = async (): Promise<void> => {
-    await Promise.all(opened.map(async (each) => each?.close?.()));
-  };
-  const own = <T extends Closable | undefined>(resource: T): T => (opened.push(resource), resource);
+  const { own, close } = newOwner();
   try {
     return { ...(await build(options, own)), close };
   } catch (error) {
@@ -44,23 +38,13 @@ export async function assemble(options: ReverseOptions): Promise<Parts> {
   }
 }
 
-async function build(
-  options: ReverseOptions,
-  own: <T extends Closable | undefined>(resource: T) => T,
-): Promise<Omit<Parts, "close">> {
+async function build(options: ReverseOptions, own: Own): Promise<Omit<Parts, "close">> {
   const { projectId, spannerHost: host, metadataInstance } = options;
   const [mapping, configs] = await Promise.all([loadMapping(options), loadShards(options.sourceShardsFilePath)]);
   const extensions = own(await loadExtensions(options, "reverse"));
   if (extensions.plugin && !extensions.plugin.toSourceRow)
     log.warn("The plug-in has no toSourceRow, so rows pass unchanged.");
-  const sharding = await loadPluginFrom({
-    role: "sharding",
-    module: options.shardingModule,
-    jarPaths: options.shardingCustomJarPath,
-    className: options.shardingCustomClassName,
-    parameters: options.shardingCustomParameters,
-    timeoutSeconds: options.pluginTimeoutSeconds,
-  });
+  const sharding = await loadShardingPlugin(options);
   const router = new Router(
     options,
     configs.map((config) => config.logicalShardId),
@@ -93,7 +77,8 @@ async function build(
     throw new UsageError("The metadata database must have the same dialect as the main one. Create one that does.");
   }
   if (extensions.chains) await checkChains(extensions.chains, main.current);
-  await metadata.ensure([ledgerTable(options.shadowTablePrefix)]);
+  await metadata.ensure([ledgerTable(options.shadowTablePrefix), ...(checkpoints === metadata ? [BATCH_TABLE] : [])]);
+  await checkpoints.ensure([BATCH_TABLE]);
   const catalog = new Catalog(main, shards, mapping, router.routing);
   const dispatcher = new Dispatcher(options, catalog, router, extensions);
   return {
@@ -106,7 +91,7 @@ async function build(
   };
 }
 
-async function checkChains(chains: Chains, { tables }: Schema): Promise<void> {
+export async function checkChains(chains: Chains, { tables }: Schema): Promise<void> {
   const { refuseRandomKeys } = await import("../transform/chain/chains.ts");
   chains.checkNames(
     (name) => tables.find(name) !== undefined,

@@ -1,5 +1,6 @@
 import { tuneHeapForBatches } from "../batching/heap.ts";
 import { Tally } from "../batching/tally.ts";
+import type { BatchTable } from "../change-stream/batch-table.ts";
 import { type ChangeStream, openChangeStream } from "../change-stream/reader.ts";
 import type { StreamChange } from "../change-stream/records.ts";
 import { SpannerLedger } from "../dead-letters/spanner-ledger.ts";
@@ -17,6 +18,7 @@ import type { Arrival, Item, Routed } from "./item.ts";
 import { messageOf, parseMessage } from "./letters.ts";
 import type { ReverseOptions } from "./options.ts";
 import { assemble, type Parts } from "./parts.ts";
+import { batchTableOf } from "./receipts.ts";
 import { isShardOutage, ShardHealth } from "./shard-health.ts";
 import { BOOKKEEPING } from "./sink.ts";
 
@@ -43,6 +45,7 @@ export class ReversePipeline implements Replayable {
   readonly options: ReverseOptions;
   readonly queue: DeadLetterQueue;
   readonly ledger: SpannerLedger;
+  readonly batches: BatchTable;
   readonly #parts: Parts;
   readonly #health = new ShardHealth();
   #stream: ChangeStream | undefined;
@@ -51,6 +54,7 @@ export class ReversePipeline implements Replayable {
     this.options = options;
     this.queue = new DeadLetterQueue(options);
     this.ledger = new SpannerLedger(parts.metadata.database, options.shadowTablePrefix, BOOKKEEPING);
+    this.batches = batchTableOf(options, parts.catalog.spanner.database, parts.checkpoints.database);
     this.#parts = parts;
   }
 

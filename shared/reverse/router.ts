@@ -3,6 +3,7 @@ import type { Values } from "../change-stream/records.ts";
 import type { Mapping } from "../mapping/mapping.ts";
 import type { Column, Table } from "../spanner/schema.ts";
 import { UsageError } from "../telemetry/errors.ts";
+import { loadPluginFrom } from "../transform/extensions.ts";
 import type { Plugin } from "../transform/plugin.ts";
 import type { Completed, Routed } from "./item.ts";
 import type { Routing } from "./links.ts";
@@ -13,6 +14,17 @@ export interface Destination {
   readonly target: Routed | "skipped" | Failure;
   /** Present if the row has left a shard, whether or not it has a new one. */
   readonly departure?: Routed;
+}
+
+export function loadShardingPlugin(options: ReverseOptions): Promise<Plugin | undefined> {
+  return loadPluginFrom({
+    role: "sharding",
+    module: options.shardingModule,
+    jarPaths: options.shardingCustomJarPath,
+    className: options.shardingCustomClassName,
+    parameters: options.shardingCustomParameters,
+    timeoutSeconds: options.pluginTimeoutSeconds,
+  });
 }
 
 /** Decides which shard has a row. */

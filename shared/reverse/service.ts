@@ -4,10 +4,10 @@ import type { DeliveredMessage } from "../pubsub/delivery.ts";
 import { publish } from "../pubsub/publisher.ts";
 import { log } from "../telemetry/log.ts";
 import { timestampToNanos } from "../values/temporal.ts";
-import type { Arrival } from "./item.ts";
 import { messageOf } from "./letters.ts";
-import { packBatches, parseBatch } from "./messages.ts";
+import { type Batch, packBatches, parseBatch } from "./messages.ts";
 import type { ReversePipeline } from "./pipeline.ts";
+import { outcomesOf } from "./receipts.ts";
 
 /** Reads the stream until the deadline. A checkpoint follows only what Pub/Sub or the dead-letter directory holds. */
 export async function publishChanges(pipeline: ReversePipeline, topic: string, deadline: number): Promise<object> {
@@ -19,8 +19,9 @@ export async function publishChanges(pipeline: ReversePipeline, topic: string, d
     deadline,
     takeOver: false,
     batchSize,
+    batches: pipeline.batches,
     async deliver(changes) {
-      const { byShard } = await pipeline.dispatch(changes);
+      const { byShard, closed } = await pipeline.dispatch(changes);
       const packed = [...byShard].map(([shard, items]) => packBatches(shard, items, batchSize));
       // A change that no message can hold goes by way of retry/, where it is due at once.
       const oversized = packed.flatMap((each) => each.oversized);
@@ -30,6 +31,7 @@ export async function publishChanges(pipeline: ReversePipeline, topic: string, d
         packed.flatMap((each) => each.messages),
       );
       read += changes.length;
+      return { settled: [...closed.tally.lines(), ...outcomesOf(oversized)], sent: packed.flatMap(({ sent }) => sent) };
     },
   });
   const { oldestCheckpointNanos, partitions } = await stream.progress();
@@ -39,18 +41,22 @@ export async function publishChanges(pipeline: ReversePipeline, topic: string, d
   return { status: isComplete ? "complete" : "done", ...progress };
 }
 
-export async function writeChanges(pipeline: ReversePipeline, arrivals: readonly Arrival[]): Promise<object> {
-  return { status: "done", ...(await pipeline.apply(arrivals)).tally.totals() };
+export async function writeChanges(pipeline: ReversePipeline, { id, arrivals }: Batch): Promise<object> {
+  const { tally } = await pipeline.apply(arrivals);
+  if (id !== undefined) await pipeline.batches.settle(id, outcomesOf(arrivals, tally));
+  return { status: "done", ...tally.totals() };
 }
 
 /** Moves batches to `retry/`, where they cannot expire. Any other message is a notice of a file that is there already. */
 export async function storeBatches(pipeline: ReversePipeline, messages: readonly DeliveredMessage[]): Promise<void> {
   for (const { data } of messages) {
     const batch = parseBatch(data);
-    const letters = (batch.kind === "batch" ? batch.arrivals : []).map((arrival) => ({
+    if (batch.kind !== "batch") continue;
+    const letters = batch.arrivals.map((arrival) => ({
       message: "raw" in arrival ? rawMessage(arrival.raw) : messageOf(arrival),
       retries: NEVER_RETRIED,
     }));
     await pipeline.queue.putBack(letters);
+    if (batch.id !== undefined) await pipeline.batches.settle(batch.id, outcomesOf(batch.arrivals));
   }
 }

@@ -20,6 +20,13 @@ export function alterSchema(database: SpannerDatabase, statements: readonly stri
   );
 }
 
+/** Those of the IAM permissions that the caller lacks. */
+export async function missingPermissions(database: SpannerDatabase, permissions: readonly string[]): Promise<string[]> {
+  const request = { resource: database.name, permissions: [...permissions] };
+  const [held] = await withAdmin(database.host, (admin) => admin.testIamPermissions(request, CALL));
+  return permissions.filter((permission) => !held.permissions?.includes(permission));
+}
+
 /** Creates a database on the emulator, and its instance if need be. */
 export async function createEmulatorDatabase(
   address: { readonly projectId: string; readonly instanceId: string; readonly databaseId: string },
@@ -53,10 +60,10 @@ export async function createEmulatorDatabase(
   });
 }
 
-async function withAdmin(host: string | undefined, work: (admin: AdminClient) => Promise<void>): Promise<void> {
+async function withAdmin<T>(host: string | undefined, work: (admin: AdminClient) => Promise<T>): Promise<T> {
   const admin = new DatabaseAdminClient(clientOptions(host));
   try {
-    await work(admin);
+    return await work(admin);
   } finally {
     await admin.close();
   }

@@ -106,16 +106,25 @@ export class SpannerDatabase {
   }
 
   /** A read that takes no locks: strong, or of the rows as they were at `atNanos`. */
-  read({ table, columns, keySet }: KeyedRead, atNanos?: bigint): Promise<WireRow[]> {
-    const readOnly = atNanos === undefined ? { strong: true } : { readTimestamp: protoTimestamp(atNanos) };
-    const transaction = { singleUse: { readOnly } };
-    return this.#withSession(async ({ name: session, priority }) => {
-      const request = { session, transaction, table, columns: [...columns], requestOptions: { priority } };
+  read(read: KeyedRead, atNanos?: bigint): Promise<WireRow[]> {
+    return this.#withSession(async (session) => {
       const parts: (readonly WireRow[])[] = [];
-      const stream = this.#client.streamingRead(request, this.#call(CALL_TIMEOUT_MS, keySet));
-      for await (const part of streamRows(stream)) parts.push(part.rows);
+      for await (const part of this.#startRead(session, read, atNanos)) parts.push(part.rows);
       return parts.flat();
     });
+  }
+
+  /** A strong read at the caller's pace, within a call's deadline. Errors are neither retried nor explained. */
+  async *stream(read: KeyedRead): AsyncGenerator<readonly WireRow[]> {
+    let session: Session | undefined = this.#idleSessions.pop() ?? (await this.#createSession());
+    try {
+      for await (const part of this.#startRead(session, read, undefined)) yield part.rows;
+    } catch (error) {
+      if (isSessionLost(error)) session = undefined;
+      throw error;
+    } finally {
+      if (session) this.#idleSessions.push(session);
+    }
   }
 
   /** Runs `work` until it ends without a passing fault. It must commit for itself, and be safe to repeat. */
@@ -146,6 +155,17 @@ export class SpannerDatabase {
       sessions.map(({ name }) => this.#client.deleteSession({ name }, this.#call(CLOSE_TIMEOUT_MS))),
     );
     await Promise.all(this.#connections.map(({ client }) => client.close()));
+  }
+
+  #startRead(
+    { name: session, priority }: Session,
+    { table, columns, keySet }: KeyedRead,
+    atNanos: bigint | undefined,
+  ): AsyncGenerator<ResultPart> {
+    const readOnly = atNanos === undefined ? { strong: true } : { readTimestamp: protoTimestamp(atNanos) };
+    const transaction = { singleUse: { readOnly } };
+    const request = { session, transaction, table, columns: [...columns], requestOptions: { priority } };
+    return streamRows(this.#client.streamingRead(request, this.#call(CALL_TIMEOUT_MS, keySet)));
   }
 
   #queryParts(statement: string | Statement): Promise<ResultPart[]> {

@@ -27,6 +27,8 @@ export interface KeySet {
   readonly keys?: Rows;
   /** Every row whose key starts with one of these. */
   readonly prefixes?: readonly WireRow[];
+  /** Every row that follows this key in the table's order. */
+  readonly after?: WireRow;
 }
 
 const COMMIT_MUTATIONS = 4;
@@ -35,7 +37,7 @@ const WRITE = { table: 1, columns: 2, values: 3 } as const;
 const DELETE = { table: 1, keySet: 2 } as const;
 const READ_KEY_SET = 6;
 const KEY_SET = { keys: 1, ranges: 2 } as const;
-const KEY_RANGE = { startClosed: 1, endClosed: 3 } as const;
+const KEY_RANGE = { startClosed: 1, startOpen: 2, endClosed: 3 } as const;
 const LIST_VALUES = 1;
 const VALUE = { null: 1, number: 2, string: 3, bool: 4, list: 6 } as const;
 const WIRE_TYPE = { varint: 0, double: 1, delimited: 2 } as const;
@@ -160,13 +162,19 @@ class Writer {
     }
   }
 
-  keySet(field: number, { keys = [], prefixes = [] }: KeySet): void {
+  keySet(field: number, { keys = [], prefixes = [], after }: KeySet): void {
     const mark = this.open(field);
     this.rows(KEY_SET.keys, keys);
     for (const prefix of prefixes) {
       const range = this.open(KEY_SET.ranges);
       this.list(KEY_RANGE.startClosed, prefix);
       this.list(KEY_RANGE.endClosed, prefix);
+      this.close(range);
+    }
+    if (after) {
+      const range = this.open(KEY_SET.ranges);
+      this.list(KEY_RANGE.startOpen, after);
+      this.list(KEY_RANGE.endClosed, []);
       this.close(range);
     }
     this.close(mark);

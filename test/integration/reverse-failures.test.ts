@@ -237,9 +237,10 @@ describe("reverse: failures", () => {
     r.shardsFile();
     const writer = await r.open();
     for (const { data, attributes } of await topic.pull()) {
-      const { arrivals } = parseBatch(data);
+      const batch = parseBatch(data);
+      const { arrivals } = batch;
       assert.ok(arrivals.length <= 4 && arrivals.every((item) => item.shard === attributes.shard));
-      await writeChanges(writer, arrivals);
+      await writeChanges(writer, batch);
     }
     assert.deepEqual(await r.run(), counts({ applied: 1 }));
     const sum = "SELECT COUNT(*), SUM(LENGTH(data)) FROM items";

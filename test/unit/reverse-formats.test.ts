@@ -22,7 +22,10 @@ describe("reverse: batches in Pub/Sub", () => {
     '"_metadata_spanferry":{"version":1,"stage":"routed","hasEarlierRow":true}}]}';
 
   it("keep format 1", () => {
-    assert.deepEqual(packBatches("a", [item], 10).messages, [{ data: FORMAT_1, attributes: { shard: "a" } }]);
+    const { messages, sent } = packBatches("a", [item], 10);
+    const data = FORMAT_1.replace('{"version":1,', `{"version":2,"id":"${sent[0].id}",`);
+    assert.deepEqual(messages, [{ data, attributes: { shard: "a" } }]);
+    assert.deepEqual(parseBatch(Buffer.from(data)), { ...parseBatch(Buffer.from(FORMAT_1)), id: sent[0].id });
     const [{ after, before, shard, change: read }] = parseBatch(Buffer.from(FORMAT_1)).arrivals;
     assert.deepEqual(
       [Number(after.f), after.list, before, shard, read.commitNanos],
@@ -31,7 +34,7 @@ describe("reverse: batches in Pub/Sub", () => {
   });
 
   it("stay unacknowledged when a newer release wrote them, and are dismissed when meaningless", () => {
-    assert.throws(() => parseBatch(Buffer.from('{"version":2}')), { name: "OutageError" });
+    assert.throws(() => parseBatch(Buffer.from('{"version":3}')), { name: "OutageError" });
     for (const text of ["", "[]", '{"version":1}']) assert.equal(parseBatch(Buffer.from(text)).kind, "meaningless");
   });
 
