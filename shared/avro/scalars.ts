@@ -112,7 +112,7 @@ function binaryDecoder(schema: ScalarSchema): Decoder {
 }
 
 /** The shortest decimal that reads back as this 32-bit float: 45.67, where plain widening gives 45.669998… */
-function widenFloat(float: number): number {
+export function widenFloat(float: number): number {
   if (float === 0 || !Number.isFinite(float)) return float;
   // Any decimal of up to six digits survives a normal float, so rounding to six finds the shorter ones too.
   for (let digits = Math.abs(float) < SMALLEST_NORMAL_FLOAT ? 1 : 6; digits <= 9; digits++) {

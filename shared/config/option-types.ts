@@ -77,6 +77,18 @@ export const instant: OptionType<number> = {
   },
 };
 
+const UNIT_SECONDS: Readonly<Record<string, number>> = { ms: 0.001, s: 1, m: 60, min: 60, h: 3600, d: 86_400 };
+
+/** Yields seconds, which is also what a bare number means. */
+export const duration: OptionType<number> = {
+  placeholder: "DURATION",
+  parse(given) {
+    const [, amount, unit = "s"] = /^(\d{1,9}(?:\.\d+)?) ?(ms|s|m|min|h|d)?$/.exec(given.trim().toLowerCase()) ?? [];
+    if (amount === undefined) throw new UsageError("must be a length of time, such as 90s, 5m or 1h.");
+    return Number(amount) * (UNIT_SECONDS[unit] ?? 1);
+  },
+};
+
 export const resourceId = matching("ID", /^[^\s/]+$/, "the id alone, with no slashes or spaces");
 
 export const topicName = matching(

@@ -49,8 +49,7 @@ export function parseLine(text: string): ParsedLine {
     return { kind: "unreadable", raw: text, problem: messageOf(error) };
   }
   if (!isJsonObject(line)) return { kind: "unreadable", raw: text, problem: "It is not a JSON object." };
-  const message =
-    "_metadata_table" in line || !isJsonObject(line.message ?? null) ? line : (line.message as JsonObject);
+  const message = messageIn(line);
   if (message !== line && wholeNumber(line.format_version) > FORMAT_VERSION) {
     return { kind: "unreadable", raw: text, problem: "A newer release wrote it. Upgrade Spanferry." };
   }
@@ -61,6 +60,10 @@ export function parseLine(text: string): ParsedLine {
     historical: wholeNumber(message._metadata_historical_retry_count),
   };
   return { kind: "message", message, retries, length: text.length };
+}
+
+export function messageIn(line: JsonObject): JsonObject {
+  return "_metadata_table" in line || !isJsonObject(line.message) ? line : line.message;
 }
 
 function wholeNumber(json: Json | undefined): number {

@@ -33,7 +33,7 @@ export async function writeDated(
   return uri;
 }
 
-function datedUri(directory: string, time: number, name: string): string {
+export function datedUri(directory: string, time: number, name: string): string {
   return joinUri(directory, ...new Date(time).toISOString().slice(0, 16).split(/\D/), name);
 }
 

@@ -4,6 +4,7 @@ import { Tally, type TallyLine } from "../batching/tally.ts";
 import type { OwnTable } from "../spanner/bookkeeping.ts";
 import type { SpannerDatabase } from "../spanner/database.ts";
 import { encodeKeySet, encodeMutations } from "../spanner/encoding.ts";
+import { scanTable } from "../spanner/scan.ts";
 import type { KeyedRead, TransactionSettings } from "../spanner/transaction.ts";
 import type { WireRow } from "../spanner/wire.ts";
 import { OutageError } from "../telemetry/errors.ts";
@@ -59,6 +60,12 @@ export class SpannerLedger implements Ledger {
   async unfinished<F extends FileId>(files: readonly F[]): Promise<Unfinished<F>[]> {
     const entries = await this.find(files);
     return files.map((file, index) => ({ file, entry: entries[index] })).filter(({ entry }) => !isFinished(entry));
+  }
+
+  /** Every entry, in the order of their files' names. */
+  async *entries(): AsyncGenerator<LedgerEntry> {
+    for await (const rows of scanTable(this.#database, { table: this.#table, columns: this.#columns, keyWidth: 2 }))
+      yield* rows.map(fromRow);
   }
 
   update<F extends FileId>(files: readonly F[], change: EntryChange<F>): Promise<LedgerEntry[]> {

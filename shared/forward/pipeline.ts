@@ -5,6 +5,7 @@ import { FilePipeline } from "../intake/pipeline.ts";
 import { loadMapping, type Mapping } from "../mapping/mapping.ts";
 import { log } from "../telemetry/log.ts";
 import { type Extensions, loadExtensions } from "../transform/extensions.ts";
+import { Named } from "../values/named.ts";
 import { checkChains } from "./check-chains.ts";
 import type { ForwardOptions } from "./options.ts";
 import { Preparer } from "./preparer.ts";
@@ -43,7 +44,10 @@ export class ForwardPipeline extends FilePipeline implements Stages {
     const { chains, plugin } = extensions;
     if (plugin && !plugin.toSpannerRow) log.warn("The plug-in has no toSpannerRow, so rows pass unchanged.");
     try {
-      const target = await Target.open(options, async (opened) => chains && checkChains(chains, mapping, opened));
+      const target = await Target.open(
+        options,
+        async (opened) => chains && checkChains(chains, mapping, new Named(opened.tables())),
+      );
       return new ForwardPipeline(options, target, mapping, extensions);
     } catch (error) {
       await extensions.close();

@@ -59,6 +59,10 @@ export class Target {
     return table && !this.#isOwn(table) ? table : undefined;
   }
 
+  tables(): Table[] {
+    return this.main.current.tables.all.filter((table) => !this.#isOwn(table));
+  }
+
   /** The table's shadow if it is ready for use, without creating anything. */
   existingShadow(table: Table, source: SourceType): ShadowTable | undefined {
     const shadow = new ShadowTable(table, this.#options.shadowTablePrefix, source);
@@ -91,8 +95,10 @@ export class Target {
         `${this.shadows.database.name} has no shadow tables. Create them, or leave shouldCreateShadowTables at true.`,
       );
     }
-    const tables = this.main.current.tables.all.filter((table) => !this.#isOwn(table));
-    await this.shadows.ensure([ledgerTable(shadowTablePrefix), ...(source ? this.#usableShadows(tables, source) : [])]);
+    await this.shadows.ensure([
+      ledgerTable(shadowTablePrefix),
+      ...(source ? this.#usableShadows(this.tables(), source) : []),
+    ]);
   }
 
   #usableShadows(tables: readonly Table[], source: SourceType): ShadowTable[] {

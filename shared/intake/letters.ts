@@ -55,7 +55,7 @@ export async function* readArrivals(object: StoredObject, options: InputOptions)
   for await (const lines of readLetters(object)) yield lines.map(arrivalOf);
 }
 
-async function isAvro(object: StoredObject): Promise<boolean> {
+export async function isAvro(object: StoredObject): Promise<boolean> {
   if (/\.jsonl?$/.test(object.uri)) return false;
   for await (const chunk of storage.read(object)) return chunk.toString("latin1", 0, 4) === "Obj\u0001";
   return false;

@@ -12,6 +12,9 @@ import { DamagedFileError } from "../telemetry/errors.ts";
 import { FIRST_ARRIVAL, type Incoming, type Provenance, readArrivals } from "./letters.ts";
 import type { InputOptions } from "./options.ts";
 
+/** The ledger keeps this text, by which `status` tells a lost file from a damaged one. */
+export const GONE_WHILE_READ = "It was deleted or replaced while being read.";
+
 export interface Reading {
   /** Where an earlier reading stopped. */
   readonly resumeAt?: number;
@@ -119,7 +122,7 @@ async function damageOf(read: () => Promise<void>): Promise<string | undefined> 
     return undefined;
   } catch (error) {
     if (error instanceof DamagedFileError) return error.message;
-    if (error instanceof ObjectGoneError) return "It was deleted or replaced while being read.";
+    if (error instanceof ObjectGoneError) return GONE_WHILE_READ;
     throw error;
   }
 }

@@ -9,7 +9,7 @@ import type { StoredObject } from "../storage/store.ts";
 import { log } from "../telemetry/log.ts";
 import { isOwnFile } from "./inputs.ts";
 import { type Handled, ignore, type Notice } from "../dead-letters/service.ts";
-import { type FileId, isFinished } from "../dead-letters/ledger.ts";
+import { blankEntry, type FileId, isFinished } from "../dead-letters/ledger.ts";
 import type { FileFunctionOptions } from "./options.ts";
 import type { FilePipeline } from "./pipeline.ts";
 
@@ -60,6 +60,9 @@ export function continuation(file: FileId, resumeAt: number): ReturnType<typeof 
 async function reportIfLost(pipeline: FilePipeline, { uri, generation = "" }: Notice): Promise<void> {
   const [entry] = await pipeline.ledger.find([{ uri, generation }]);
   if (isFinished(entry)) return;
+  // With an entry that never finishes, `status` knows of the loss too.
+  if (!entry)
+    await pipeline.ledger.update([{ uri, generation }], (known) => (known ? undefined : blankEntry("announced")));
   log.error("A file was deleted or replaced before it was applied. Restore it, or backfill its table.", {
     file: uri,
     generation,

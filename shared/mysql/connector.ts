@@ -5,9 +5,20 @@ import type { ShardConfig } from "./shards-file.ts";
 
 export type SessionSettings = Pick<ConnectionSettings, "timezoneOffset" | "connectTimeoutMs" | "queryTimeoutMs">;
 
+const CONNECT_TIMEOUT_MS = 10_000;
 const ACCESS_DENIED = 1045;
 /** Each offer of TLS to a server without it counts towards `max_connect_errors`, so it is not made every time. */
 const TLS_OFFER_INTERVAL_MS = 60_000;
+
+/** A shard's own timeouts win. */
+export function sessionFor(
+  { properties }: ShardConfig,
+  given: Omit<SessionSettings, "connectTimeoutMs">,
+): SessionSettings {
+  const queryTimeoutMs = properties.socketTimeoutMs ?? given.queryTimeoutMs;
+  const connectTimeoutMs = properties.connectTimeoutMs ?? Math.min(CONNECT_TIMEOUT_MS, queryTimeoutMs);
+  return { timezoneOffset: given.timezoneOffset, connectTimeoutMs, queryTimeoutMs };
+}
 
 /** Signs in to one shard: chooses TLS, and keeps the password current. */
 export class Connector {

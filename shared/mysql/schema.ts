@@ -15,6 +15,7 @@ export interface MySqlColumn {
   /** An INSERT that leaves it out fails. */
   readonly isRequired: boolean;
   readonly characterSet: string | undefined;
+  readonly collation: string | undefined;
   /** In characters, or in bytes for a binary type. */
   readonly maxLength: number | undefined;
   readonly maxBytes: number | undefined;
@@ -164,6 +165,7 @@ function readColumn(entry: Entry): MySqlColumn {
     isAutoIncrement,
     isRequired: !isNullable && !isGenerated && !isAutoIncrement && entry.column_default === undefined,
     characterSet: entry.character_set_name,
+    collation: entry.collation_name,
     maxLength: numberOf(entry.character_maximum_length),
     maxBytes: numberOf(entry.character_octet_length),
     precision: numberOf(entry.numeric_precision),

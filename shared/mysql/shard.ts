@@ -2,7 +2,7 @@ import pLimit, { type LimitFunction } from "p-limit";
 import { sleep } from "../async/retry.ts";
 import { messageOf, OutageError } from "../telemetry/errors.ts";
 import type { MySqlConnection } from "./connection.ts";
-import { Connector } from "./connector.ts";
+import { Connector, sessionFor } from "./connector.ts";
 import { explain, ReadOnlyError } from "./faults.ts";
 import { IdleConnections } from "./idle-connections.ts";
 import { type MySqlSchema, readMySqlSchema } from "./schema.ts";
@@ -26,10 +26,14 @@ export class ShardDownError extends OutageError {}
 export class ShardBusyError extends OutageError {}
 
 const ATTEMPTS = 5;
-const CONNECT_TIMEOUT_MS = 10_000;
 const FAIL_FAST_MS = 3000;
 /** `read_only` does not stop an administrator's account, so it is asked for rather than run into. */
 const READ_ONLY_QUERY = "SELECT @@global.read_only AS server, @@global.innodb_read_only AS engine";
+
+export async function isWritable(connection: MySqlConnection, timeoutMs?: number): Promise<boolean> {
+  const [flags] = (await connection.query(READ_ONLY_QUERY, timeoutMs)) as unknown as object[];
+  return Object.values(flags ?? {}).every((flag) => /^(0|OFF)$/.test(String(flag)));
+}
 
 /** One logical shard: its connections, its transactions and its schema. */
 export class Shard {
@@ -52,11 +56,9 @@ export class Shard {
     this.id = config.logicalShardId;
     this.database = config.dbName;
     this.#label = `Shard ${this.id} (${config.host}:${config.port})`;
-    const queryTimeoutMs = config.properties.socketTimeoutMs ?? options.queryTimeoutMs;
-    const connectTimeoutMs = config.properties.connectTimeoutMs ?? Math.min(CONNECT_TIMEOUT_MS, queryTimeoutMs);
-    const { timezoneOffset } = options;
-    this.#connector = new Connector(config, { timezoneOffset, connectTimeoutMs, queryTimeoutMs });
-    this.#probeTimeoutMs = Math.min(connectTimeoutMs, queryTimeoutMs);
+    const session = sessionFor(config, options);
+    this.#connector = new Connector(config, session);
+    this.#probeTimeoutMs = Math.min(session.connectTimeoutMs, session.queryTimeoutMs);
     this.#limit = pLimit(options.maxConnections);
   }
 
@@ -142,9 +144,7 @@ export class Shard {
   async #probe(connection: MySqlConnection, setup?: string): Promise<MySqlConnection> {
     try {
       if (setup) await connection.query(setup, this.#probeTimeoutMs);
-      const [flags] = (await connection.query(READ_ONLY_QUERY, this.#probeTimeoutMs)) as unknown as object[];
-      const isWritable = Object.values(flags ?? {}).every((flag) => /^(0|OFF)$/.test(String(flag)));
-      if (!isWritable) throw new ReadOnlyError("the server is read-only");
+      if (!(await isWritable(connection, this.#probeTimeoutMs))) throw new ReadOnlyError("the server is read-only");
       return connection;
     } catch (error) {
       connection.destroy();

@@ -21,11 +21,15 @@ export function isBinary({ dataType }: MySqlColumn): boolean {
   return /(binary|blob)$/.test(dataType);
 }
 
+export function isSpatial({ dataType }: MySqlColumn): boolean {
+  return SPATIAL.test(dataType);
+}
+
 /** Also takes any type that is not known here, such as MariaDB's UUID and INET6, whose text the server checks. */
 export function stringEncoding(column: MySqlColumn, { from }: CellOptions): Encoding {
   if (isText(column)) return { text: "?", encode: (value) => toText(value, column, from) };
   if (isBinary(column)) return { text: BYTES, encode: (value) => toBinary(value, column, from) };
-  if (SPATIAL.test(column.dataType)) return { text: BYTES, encode: (value) => toGeometry(value, column) };
+  if (isSpatial(column)) return { text: BYTES, encode: (value) => toGeometry(value, column) };
   const members = membersOf(column);
   switch (column.dataType) {
     case "enum":

@@ -1,0 +1,76 @@
+import type { DirectionStatus, Status } from "../../shared/cutover/status/status.ts";
+import { formatCount } from "../summary.ts";
+import { counted, formatTable, joinLines } from "./text.ts";
+
+const COLUMNS = ["read", "applied", "stale", "filtered", "waiting", "retryable", "severe", "discarded"] as const;
+const DIRECTIONS = [
+  ["forward", "Forward migration", "cut over"],
+  ["reverse", "Reverse replication", "cut back"],
+] as const;
+const MAX_BLOCKERS = 20;
+
+export function describeStatus(status: Status): string {
+  return DIRECTIONS.flatMap(([direction, title, move]) => {
+    const found = status[direction];
+    return found ? [joinLines([title, ...totalsTable(found), "", ...facts(found), "", ...verdict(found, move)])] : [];
+  }).join("\n\n");
+}
+
+/** One line for each direction, for following a migration. */
+export function briefStatus(status: Status): string {
+  const time = new Date().toISOString().slice(11, 19);
+  return joinLines(
+    DIRECTIONS.flatMap(([direction]) => {
+      const found = status[direction];
+      if (!found) return [];
+      const { totals, files, deadLetters, lagSeconds, safe } = found;
+      const parts = [
+        `${formatCount(totals.read)} read`,
+        files ? `${counted(files.pending, "file")} to apply` : `${formatCount(totals.waiting)} in Pub/Sub`,
+        counted(deadLetters.retry + deadLetters.severe, "dead letter"),
+        `lag ${lagSeconds === null ? "unknown" : `${lagSeconds.toFixed(1)} s`}`,
+      ];
+      return [`${time} ${direction}: ${parts.join(", ")}: ${safe ? "safe" : "not safe"}`];
+    }),
+  );
+}
+
+function totalsTable({ tables, totals, files }: DirectionStatus): string[] {
+  const columns = COLUMNS.filter((name) => name !== "waiting" || !files);
+  const rows = [...tables, { table: "All", shard: "", ...totals }].map((line) => [
+    line.table || "(unreadable)",
+    line.shard,
+    ...columns.map((name) => line[name]),
+  ]);
+  return formatTable([["table", "shard", ...columns], ...rows]);
+}
+
+function facts({ files, stream, deadLetters, appliedUpTo, lagSeconds }: DirectionStatus): string[] {
+  const lines: string[] = [];
+  if (files) {
+    const { applied, pending, pendingNames, newestAt } = files;
+    const newest = newestAt === null ? "" : ` The newest arrived at ${newestAt}.`;
+    lines.push(`Files: ${formatCount(applied)} applied, ${formatCount(pending)} not yet.${newest}`);
+    lines.push(...pendingNames.map((name) => `  ${name}`));
+    if (pending > pendingNames.length) lines.push(`  and ${formatCount(pending - pendingNames.length)} more`);
+  }
+  if (stream?.readUpTo)
+    lines.push(
+      `Stream: read up to ${stream.readUpTo}, with ${counted(stream.batchesWaiting, "batch", "batches")} in Pub/Sub.`,
+    );
+  const { retry, severe, discarded } = deadLetters;
+  lines.push(
+    `Dead letters: ${formatCount(severe)} severe, ${formatCount(retry)} to retry, ${formatCount(discarded)} discarded.`,
+  );
+  lines.push(`Applied up to: ${appliedUpTo === null ? "unknown" : `${appliedUpTo} (${lagSeconds?.toFixed(1)} s ago)`}`);
+  return lines.map((line) => `  ${line}`);
+}
+
+function verdict({ blockers }: DirectionStatus, move: string): string[] {
+  if (blockers.length === 0) return [`Safe to ${move}, for every change up to that time.`];
+  return [
+    `Not safe to ${move}:`,
+    ...blockers.slice(0, MAX_BLOCKERS).flatMap(({ problem, fix }) => [`  - ${problem}`, `    ${fix}`]),
+    ...(blockers.length > MAX_BLOCKERS ? [`  --json lists ${blockers.length - MAX_BLOCKERS} more.`] : []),
+  ];
+}

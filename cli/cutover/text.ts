@@ -1,0 +1,20 @@
+import { printable } from "../../shared/telemetry/terminal.ts";
+import { formatCount } from "../summary.ts";
+
+/** An indented table whose numbers are aligned to the right. The first row is its header. */
+export function formatTable(rows: readonly (readonly (string | number)[])[]): string[] {
+  const cells = rows.map((row) => row.map((cell) => (typeof cell === "number" ? formatCount(cell) : printable(cell))));
+  const widths = (cells[0] ?? []).map((_, at) => cells.reduce((most, row) => Math.max(most, row[at]?.length ?? 0), 0));
+  const pad = (cell: string, at: number): string =>
+    typeof rows[1]?.[at] === "number" ? cell.padStart(widths[at] ?? 0) : cell.padEnd(widths[at] ?? 0);
+  return cells.map((row) => `  ${row.map(pad).join("  ")}`.trimEnd());
+}
+
+/** Joins lines so that no name or value in one can start another. */
+export function joinLines(lines: readonly string[]): string {
+  return lines.map(printable).join("\n");
+}
+
+export function counted(count: number, noun: string, plural = `${noun}s`): string {
+  return `${formatCount(count)} ${count === 1 ? noun : plural}`;
+}

@@ -1,0 +1,67 @@
+import type { LetterGroup } from "../shared/cutover/dlq/groups.ts";
+import { dlqOptions } from "../shared/cutover/options.ts";
+import { joinUri, normalizeUri } from "../shared/storage/paths.ts";
+import { UsageError } from "../shared/telemetry/errors.ts";
+import { defineCommand } from "./command.ts";
+import { counted, joinLines } from "./cutover/text.ts";
+
+const SHOWN_LENGTH = 300;
+
+export const command = defineCommand({
+  summary: "List dead letters by cause and table, and retry or discard a group.",
+  usage: "spanferry dlq [list|retry|discard] [--cause=CAUSE] [--table=TABLE] [options]",
+  examples: [
+    "spanferry dlq --deadLetterQueueDirectory=gs://acme-migration/dlq",
+    "spanferry dlq retry --config=forward.conf --cause=unknownColumn --table=orders",
+    "spanferry dlq discard --config=forward.conf --cause=unfitValue --table=logs",
+  ],
+  options: dlqOptions,
+  async run({ options, positionals: [action = "list", ...more] }) {
+    if (more.length > 0 || (action !== "list" && action !== "retry" && action !== "discard"))
+      throw new UsageError("dlq takes one of list, retry and discard. Choose letters with --cause and --table.");
+    const { cause, table, folder, direction: pipeline } = options;
+    const selection = { cause, table, folder, pipeline };
+    if (action !== "list" && !options.all && (cause ?? table ?? folder) === undefined)
+      throw new UsageError(`Choose the letters to ${action} with --cause, --table or --folder, or pass --all.`);
+    if (action === "discard" && folder === "discarded") throw new UsageError("Those letters are discarded already.");
+
+    const { Census } = await import("../shared/cutover/dlq/census.ts");
+    const { groupsOf } = await import("../shared/cutover/dlq/groups.ts");
+    const { discardLetters, retryLetters } = await import("../shared/cutover/dlq/move.ts");
+    const directory = normalizeUri(
+      options.deadLetterQueueDirectory ?? joinUri(options.tempLocation ?? ".spanferry", "dlq"),
+    );
+    const census = new Census(directory);
+    const { files } = await census.take();
+    const groups = groupsOf(files, selection);
+    const letters = groups.reduce((sum, group) => sum + group.letters, 0);
+    if (action === "list") {
+      const text = joinLines([`${counted(letters, "dead letter")} in ${directory}.`, ...groups.flatMap(describe)]);
+      return { json: { directory, letters, groups }, text, needsAttention: letters > 0 && folder !== "discarded" };
+    }
+    if (letters === 0 && (cause ?? table) !== undefined)
+      throw new UsageError(`No such letter is in ${directory}. \`spanferry dlq\` lists the causes and tables.`);
+
+    const moved = await (action === "retry" ? retryLetters : discardLetters)(census, selection);
+    const done =
+      action === "retry"
+        ? `Moved ${counted(moved.letters, "letter")} to retry/, due now. The functions take them at once, and a command on its next run.`
+        : `Archived ${counted(moved.letters, "letter")} in ${joinUri(directory, "discarded")}. To take that back, run \`spanferry dlq retry --folder=discarded\`.`;
+    const overtaken = `The pipeline took ${counted(moved.overtaken, "letter")} first. Those that fail again come back.`;
+    return {
+      json: { directory, [action === "retry" ? "retried" : "discarded"]: moved.letters, overtaken: moved.overtaken },
+      text: joinLines(moved.overtaken > 0 ? [done, overtaken] : [done]),
+      needsAttention: action === "discard" && moved.overtaken > 0,
+    };
+  },
+});
+
+function describe({ folder, cause, table, letters, example: { error, file, line, text } }: LetterGroup): string[] {
+  return [
+    "",
+    `${counted(letters, "letter")} in ${folder}/: cause ${cause}${table && `, table ${table}`}`,
+    ...(error ? [`  ${error}`] : []),
+    `  For example ${file}${line === null ? "" : `, line ${line}:`}`,
+    ...(text === null ? [] : [`    ${text.length > SHOWN_LENGTH ? `${text.slice(0, SHOWN_LENGTH)}…` : text}`]),
+  ];
+}

@@ -1,0 +1,47 @@
+import { setTimeout as pause } from "node:timers/promises";
+import { type StatusOptions, statusOptions } from "../shared/cutover/options.ts";
+import type { Status, StatusWatch } from "../shared/cutover/status/status.ts";
+import { OutageError, UsageError } from "../shared/telemetry/errors.ts";
+import { log } from "../shared/telemetry/log.ts";
+import { defineCommand } from "./command.ts";
+import { briefStatus, describeStatus } from "./cutover/status-text.ts";
+
+export const command = defineCommand({
+  summary: "Say what has been applied, and whether it is safe to cut over or back.",
+  usage: "spanferry status [FOLDER|PATTERN] --instanceId=ID --databaseId=ID [options]",
+  examples: [
+    "spanferry status --config=forward.conf",
+    "spanferry status --config=forward.conf --upTo=now --wait",
+    "spanferry status --config=reverse.conf --maxLag=10s --watch",
+  ],
+  options: statusOptions,
+  async run({ options: given, positionals: [input, ...more] }) {
+    if (more.length > 0) throw new UsageError("status takes one input. Name the folder that holds the files.");
+    const options = { ...given, inputFilePattern: input ?? given.inputFilePattern };
+    const { StatusWatch } = await import("../shared/cutover/status/status.ts");
+    const watch = await StatusWatch.open(options);
+    try {
+      const status = await (options.watch || options.wait ? follow(watch, options) : watch.look(options));
+      return { json: status, text: describeStatus(status), needsAttention: !status.safe };
+    } finally {
+      await watch.close();
+    }
+  },
+});
+
+/** Outlasts outages. What it returns is always the last look, so an earlier "safe" never answers for a failed one. */
+async function follow(watch: StatusWatch, options: StatusOptions): Promise<Status> {
+  const stopping = new AbortController();
+  for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => stopping.abort());
+  for (;;) {
+    const found = await watch.look(options).catch((error: unknown) => {
+      if (error instanceof OutageError) return error;
+      throw error;
+    });
+    if (found instanceof OutageError) log.error(found.message);
+    else if (options.wait && found.safe) return found;
+    else process.stdout.write(`${briefStatus(found)}\n`);
+    if (await pause(1000 * options.interval, true, { signal: stopping.signal }).catch(() => false)) continue;
+    return watch.look(options);
+  }
+}

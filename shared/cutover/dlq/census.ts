@@ -1,0 +1,82 @@
+import pLimit from "p-limit";
+import { joinUri } from "../../storage/paths.ts";
+import { storage } from "../../storage/storage.ts";
+import { ObjectGoneError, type StoredObject } from "../../storage/store.ts";
+import { type FoundLetter, type LetterFacts, lettersIn } from "./letter.ts";
+
+/** In the order in which a pipeline moves letters, so that a listing meets one that moves while it runs. */
+export const FOLDERS = ["retry", "severe", "discarded"] as const;
+export type Folder = (typeof FOLDERS)[number];
+
+export interface LetterFile {
+  readonly folder: Folder;
+  readonly object: StoredObject;
+  readonly letters: readonly LetterFacts[];
+  /** The first letter of each cause and table, with its text cut short. */
+  readonly examples: readonly FoundLetter[];
+}
+
+const FILES_AT_ONCE = 16;
+const ATTEMPTS = 5;
+const EXAMPLE_LENGTH = 2000;
+
+/** Finds every letter of a directory that a pipeline is working in. Each generation of a file is read once. */
+export class Census {
+  readonly directory: string;
+  #known = new Map<string, LetterFile>();
+
+  constructor(directory: string) {
+    this.directory = directory;
+  }
+
+  /** `isWhole` is false if the files kept changing, so that a letter may have been missed between two of them. */
+  async take(): Promise<{ readonly files: LetterFile[]; readonly isWhole: boolean }> {
+    let listing = await this.#list();
+    for (let attempt = 1; ; attempt++) {
+      const read = await pLimit(FILES_AT_ONCE).map(listing, ([id, file]) => this.#known.get(id) ?? readFile(...file));
+      const files = read.filter((file) => file !== undefined);
+      this.#known = new Map(files.map((file) => [idOf(file.object), file]));
+      const next = await this.#list();
+      const isWhole =
+        files.length === listing.size && next.size === listing.size && [...next.keys()].every((id) => listing.has(id));
+      if (isWhole || attempt === ATTEMPTS) return { files, isWhole };
+      listing = next;
+    }
+  }
+
+  async #list(): Promise<Map<string, [Folder, StoredObject]>> {
+    const listing = new Map<string, [Folder, StoredObject]>();
+    for (const folder of FOLDERS) {
+      for await (const object of storage.list(joinUri(this.directory, folder)))
+        listing.set(idOf(object), [folder, object]);
+    }
+    return listing;
+  }
+}
+
+function idOf({ uri, generation }: StoredObject): string {
+  return `${generation} ${uri}`;
+}
+
+async function readFile(folder: Folder, object: StoredObject): Promise<LetterFile | undefined> {
+  const letters: LetterFacts[] = [];
+  const examples = new Map<string, FoundLetter>();
+  try {
+    for await (const found of lettersIn(object)) {
+      for (const { error, line, ...facts } of found) {
+        const group = JSON.stringify([facts.cause, facts.table]);
+        // Copies, because a string sliced from a line keeps that whole line in memory.
+        if (!examples.has(group)) {
+          const short = line && { ...line, text: line.text.slice(0, EXAMPLE_LENGTH) };
+          examples.set(group, structuredClone({ ...facts, error: error.slice(0, EXAMPLE_LENGTH), line: short }));
+        }
+        const { cause, table } = examples.get(group) ?? facts;
+        letters.push({ ...facts, cause, table });
+      }
+    }
+  } catch (error) {
+    if (error instanceof ObjectGoneError) return undefined;
+    throw error;
+  }
+  return { folder, object, letters, examples: [...examples.values()] };
+}

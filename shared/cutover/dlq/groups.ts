@@ -1,0 +1,52 @@
+import type { PipelineName } from "../../dead-letters/owners.ts";
+import type { Folder, LetterFile } from "./census.ts";
+import type { LetterFacts } from "./letter.ts";
+
+export interface Selection {
+  readonly cause?: string | undefined;
+  readonly table?: string | undefined;
+  /** By default the open ones: `retry/` and `severe/`. */
+  readonly folder?: Folder | undefined;
+  readonly pipeline?: PipelineName | undefined;
+}
+
+export interface LetterGroup {
+  readonly folder: Folder;
+  readonly cause: string;
+  readonly table: string;
+  readonly letters: number;
+  readonly example: {
+    readonly error: string;
+    readonly file: string;
+    readonly line: number | null;
+    /** The start of the letter as it is stored. */
+    readonly text: string | null;
+  };
+}
+
+export function isChosen({ cause, table, folder, pipeline }: Selection, within: Folder, letter: LetterFacts): boolean {
+  return (
+    (folder === undefined ? within !== "discarded" : within === folder) &&
+    (cause === undefined || cause.toLowerCase() === letter.cause.toLowerCase()) &&
+    (table === undefined || table === letter.table) &&
+    (pipeline === undefined || letter.pipelines.length === 0 || letter.pipelines.includes(pipeline))
+  );
+}
+
+/** The chosen letters by folder, cause and table: severe ones first, and the largest group first. */
+export function groupsOf(files: readonly LetterFile[], selection: Selection): LetterGroup[] {
+  const groups = new Map<string, LetterGroup & { letters: number }>();
+  for (const { folder, object, letters, examples } of files) {
+    for (const { cause, table } of letters.filter((letter) => isChosen(selection, folder, letter))) {
+      const id = JSON.stringify([folder, cause, table]);
+      let group = groups.get(id);
+      if (!group) {
+        const { error = "", line } = examples.find((each) => each.cause === cause && each.table === table) ?? {};
+        const example = { error, file: object.uri, line: line?.number ?? null, text: line?.text ?? null };
+        groups.set(id, (group = { folder, cause, table, letters: 0, example }));
+      }
+      group.letters++;
+    }
+  }
+  return [...groups.values()].sort((a, b) => b.folder.localeCompare(a.folder) || b.letters - a.letters);
+}

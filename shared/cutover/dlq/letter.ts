@@ -1,0 +1,105 @@
+// What can be told of a dead letter without its pipeline.
+import { hash } from "node:crypto";
+import { unflattenEvent } from "../../datastream/flattened.ts";
+import type { Origin } from "../../datastream/event.ts";
+import { orderOf } from "../../datastream/order.ts";
+import { OWN_KEY } from "../../datastream/stored-row.ts";
+import { messageIn, NEVER_RETRIED } from "../../dead-letters/line.ts";
+import { ownersOf, type PipelineName } from "../../dead-letters/owners.ts";
+import { readLetterTexts } from "../../dead-letters/reader.ts";
+import { isAvro } from "../../intake/letters.ts";
+import { parseMessage } from "../../reverse/letters.ts";
+import type { StoredObject } from "../../storage/store.ts";
+import { DamagedFileError } from "../../telemetry/errors.ts";
+import { isJsonObject, type Json, type JsonObject, parseJson, stringifyJson } from "../../values/json.ts";
+import type { Line } from "../../values/lines.ts";
+
+export interface LetterFacts {
+  /** Equal for two letters of one event. */
+  readonly id: string;
+  /** None, for a line that shows no sign. */
+  readonly pipelines: readonly PipelineName[];
+  readonly cause: string;
+  readonly table: string;
+  readonly shard: string | Pick<Origin, "stream" | "schema">;
+  /** When its source committed it, in epoch milliseconds. -Infinity for backfill, and where that is unknown. */
+  readonly time: number;
+  /** False for the removal that is half of a move, and for a whole file. */
+  readonly isEvent: boolean;
+}
+
+export interface FoundLetter extends LetterFacts {
+  readonly error: string;
+  /** Absent where the letter stands for a whole file. */
+  readonly line: Line | undefined;
+}
+
+const UNKNOWN = { pipelines: [], table: "", shard: "", time: -Infinity, isEvent: true } as const;
+
+/** Streams a file's letters. One that is not made of letters, or stops being so, ends with one that has no line. */
+export async function* lettersIn(object: StoredObject): AsyncGenerator<FoundLetter[]> {
+  const whole = (cause: string, error: string): FoundLetter[] => [
+    { ...UNKNOWN, id: object.uri, cause, error, isEvent: false, line: undefined },
+  ];
+  if (/\/damaged-[\w-]+$/.test(object.uri))
+    return yield whole("damagedFile", "A replay found it damaged. Mend it and retry it, or discard it.");
+  if (await isAvro(object)) return yield whole("datastreamFile", "It is a Datastream file, and is replayed whole.");
+  try {
+    for await (const lines of readLetterTexts(object)) yield lines.map(letterOn);
+  } catch (error) {
+    if (!(error instanceof DamagedFileError)) throw error;
+    yield whole("damagedFile", error.message);
+  }
+}
+
+function letterOn(line: Line): FoundLetter {
+  const stored = line.problem === undefined ? objectIn(line.text) : undefined;
+  if (!stored) {
+    const error = line.problem ?? "The line is not a JSON object.";
+    return { ...UNKNOWN, id: digest(line.text), cause: "malformedEvent", error, line };
+  }
+  const message = messageIn(stored);
+  const pipelines = ownersOf(message);
+  // The templates' letters name no cause.
+  const cause = textOf(stored.error_cause) || "unstated";
+  return { ...UNKNOWN, ...factsOf(message, pipelines), pipelines, cause, error: textOf(stored.error_message), line };
+}
+
+function factsOf(message: JsonObject, pipelines: readonly PipelineName[]): Partial<LetterFacts> & { id: string } {
+  const item = pipelines.includes("reverse") ? parseMessage(message, NEVER_RETRIED) : undefined;
+  if (item && "change" in item) {
+    const { table, commitNanos, transactionId, sequence, keys } = item.change;
+    const isEvent = item.stage !== "routed" || !item.isDeparture;
+    const id = digest(stringifyJson([table, commitNanos, transactionId, sequence, keys, isEvent]));
+    const shard = item.stage === "routed" ? item.shard : "";
+    return { id, table, shard, time: Number(commitNanos / 1_000_000n), isEvent };
+  }
+  const event = "_metadata_table" in message ? unflattenEvent(message) : undefined;
+  if (event && "origin" in event) {
+    const { origin, uuid, changeType, sourceTime } = event;
+    const time = orderOf(event).tieBreak?.isBackfill ? -Infinity : sourceTime;
+    const id = digest(JSON.stringify([origin.stream, origin.schema, origin.table, uuid, changeType]));
+    return { id, table: origin.table, shard: origin, time };
+  }
+  const { _metadata_retry_count: _count, _metadata_historical_retry_count: _historical, ...content } = message;
+  const own = message[OWN_KEY];
+  const table = textOf(message._metadata_table ?? message.tableName ?? (isJsonObject(own) ? own.dataset : undefined));
+  return { id: digest(stringifyJson(content)), table };
+}
+
+function objectIn(text: string): JsonObject | undefined {
+  try {
+    const json = parseJson(text);
+    return isJsonObject(json) ? json : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function textOf(json: Json | undefined): string {
+  return typeof json === "string" ? json : "";
+}
+
+function digest(text: string): string {
+  return hash("sha1", text, "base64");
+}

@@ -1,0 +1,83 @@
+// Moves letters beside a running pipeline. A letter is written to its new place before it leaves the old one, so a
+// crash or a race can store it twice, which is harmless, but cannot lose it.
+import { randomUUID } from "node:crypto";
+import { extname } from "node:path";
+import { buffer } from "node:stream/consumers";
+import { rawMessage } from "../../dead-letters/line.ts";
+import { datedUri, writeDated } from "../../dead-letters/queue.ts";
+import { joinUri } from "../../storage/paths.ts";
+import { storage } from "../../storage/storage.ts";
+import { ObjectGoneError } from "../../storage/store.ts";
+import { stringifyJson } from "../../values/json.ts";
+import type { Line } from "../../values/lines.ts";
+import type { Census, LetterFile } from "./census.ts";
+import { isChosen, type Selection } from "./groups.ts";
+import { lettersIn } from "./letter.ts";
+
+export interface Moved {
+  readonly letters: number;
+  /** Those that the pipeline took first. It applies them, or stores them again. */
+  readonly overtaken: number;
+}
+
+const MAX_PASSES = 3;
+
+/** Makes the chosen letters due now. */
+export async function retryLetters(census: Census, selection: Selection): Promise<Moved> {
+  return moveAll((await census.take()).files, selection, joinUri(census.directory, "retry"));
+}
+
+/** Archives the chosen letters. Further passes catch those that the pipeline took first and stored again. */
+export async function discardLetters(census: Census, selection: Selection): Promise<Moved> {
+  const total = { letters: 0, overtaken: 0 };
+  for (let pass = 0; pass < MAX_PASSES && (pass === 0 || total.overtaken > 0); pass++) {
+    const moved = await moveAll((await census.take()).files, selection, joinUri(census.directory, "discarded"));
+    total.letters += moved.letters;
+    total.overtaken = moved.overtaken;
+  }
+  return total;
+}
+
+async function moveAll(files: readonly LetterFile[], selection: Selection, destination: string): Promise<Moved> {
+  const moved = { letters: 0, overtaken: 0 };
+  // One minute's folder for all, whose letters are replayed together.
+  const now = Date.now();
+  for (const file of files) {
+    const chosen = file.letters.filter((letter) => isChosen(selection, file.folder, letter)).length;
+    if (chosen === 0) continue;
+    try {
+      // Splitting a damaged file would drop what cannot be read, so it goes whole or not at all.
+      if (chosen === file.letters.length || file.examples.some(({ line }) => !line)) {
+        await moveWhole(file, destination, now);
+        moved.letters += file.letters.length;
+      } else moved[(await split(file, selection, destination, now)) ? "letters" : "overtaken"] += chosen;
+    } catch (error) {
+      if (!(error instanceof ObjectGoneError)) throw error;
+      moved.overtaken += chosen;
+    }
+  }
+  return moved;
+}
+
+async function moveWhole({ object }: LetterFile, destination: string, now: number): Promise<void> {
+  const name = `moved-${randomUUID()}${extname(object.uri)}`;
+  await storage.write(datedUri(destination, now, name), await buffer(storage.read(object)));
+  await storage.remove(object);
+}
+
+/** Returns false if the file changed first. */
+async function split(file: LetterFile, selection: Selection, destination: string, now: number): Promise<boolean> {
+  const [going, staying]: [string[], string[]] = [[], []];
+  for await (const letters of lettersIn(file.object)) {
+    for (const letter of letters)
+      if (letter.line) (isChosen(selection, file.folder, letter) ? going : staying).push(storedText(letter.line));
+  }
+  await writeDated(destination, now, "moved", going);
+  return storage.replace(file.object.uri, `${staying.join("\n")}\n`, file.object);
+}
+
+/** Bytes that are not text survive only as escapes. */
+function storedText({ text, problem }: Line): string {
+  if (problem === undefined) return text;
+  return stringifyJson({ message: rawMessage(text), error_message: problem, error_cause: "malformedEvent" });
+}

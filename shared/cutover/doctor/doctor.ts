@@ -1,0 +1,209 @@
+import { type Own, owning } from "../../async/owning.ts";
+import type { ChangeEvent } from "../../datastream/event.ts";
+import { checkChains as checkForwardChains } from "../../forward/check-chains.ts";
+import type { ForwardOptions } from "../../forward/options.ts";
+import { ShadowTable } from "../../forward/shadow.ts";
+import { loadMapping, type Mapping } from "../../mapping/mapping.ts";
+import { loadShards } from "../../mysql/shards-file.ts";
+import { linkTables, type Routing } from "../../reverse/links.ts";
+import type { ReverseOptions } from "../../reverse/options.ts";
+import { checkChains as checkReverseChains } from "../../reverse/parts.ts";
+import { loadShardingPlugin, Router } from "../../reverse/router.ts";
+import { isBucketUri } from "../../storage/paths.ts";
+import { type Extensions, loadExtensions } from "../../transform/extensions.ts";
+import { Named } from "../../values/named.ts";
+import { Databases } from "../databases.ts";
+import { asForward, asReverse, type Direction, directionsOf, type PipelineOptions } from "../options.ts";
+import { readerOf, type Setup, type SourceShard, userTables } from "../setup.ts";
+import { checkChangeStream } from "./change-stream.ts";
+import { type Diagnosis, Findings } from "./findings.ts";
+import { checkDeadLetters, checkInput } from "./folders.ts";
+import { checkEvents, checkForwardTables, checkShadows } from "./forward-tables.ts";
+import { checkGrants, checkSecrets, checkShards } from "./mysql.ts";
+import { checkReverseTables, isTransformed } from "./reverse-tables.ts";
+import { checkDatabases, type DatabaseUse } from "./spanner.ts";
+
+const NO_EXTENSIONS: Extensions = { chains: undefined, plugin: undefined, close: () => Promise.resolve() };
+const CORRECT = "Correct the file or the option.";
+
+/** Checks all that it can, whatever it finds. It changes nothing but for one file that it writes and deletes. */
+export function diagnose(options: PipelineOptions): Promise<Diagnosis> {
+  return owning((own) => new Doctor(options, own).run());
+}
+
+class Doctor {
+  readonly #options: PipelineOptions;
+  readonly #own: Own;
+  readonly #directions: readonly Direction[];
+  readonly #forward: ForwardOptions | undefined;
+  readonly #reverse: ReverseOptions | undefined;
+  readonly #databases: Databases;
+  readonly #findings = new Findings();
+  readonly #configuration = this.#findings.begin("configuration");
+
+  constructor(options: PipelineOptions, own: Own) {
+    const needed = ["changeStreamName", "metadataInstance", "metadataDatabase", "sourceShardsFilePath"] as const;
+    this.#options = options;
+    this.#own = own;
+    this.#directions = directionsOf(options);
+    this.#forward = this.#directions.includes("forward") ? asForward(options) : undefined;
+    this.#reverse = this.#directions.includes("reverse") ? asReverse(options, needed) : undefined;
+    this.#databases = own(new Databases(options));
+  }
+
+  async run(): Promise<Diagnosis> {
+    const [options, findings] = [this.#options, this.#findings];
+    if (!this.#reverse) findings.note("changeStream", "It is for the reverse direction.");
+    const mapping = await this.#configuration.attempt("mapping", CORRECT, () => loadMapping(options));
+    const extensions = await this.#configuration.attempt("transformers", CORRECT, async () =>
+      this.#own(await loadExtensions(options, this.#directions[0] ?? "forward")),
+    );
+    const [isConnected, samples, { ids, shards }] = await Promise.all([
+      checkDatabases(this.#databaseUses(), findings),
+      this.#checkFolders(),
+      this.#checkMySql(),
+    ]);
+    if (!mapping || !extensions || !isConnected) return findings.diagnosis();
+    const setup = { options, mapping, extensions, spanner: (await this.#databases.main()).current, shards };
+    if (userTables(setup).length === 0)
+      findings
+        .begin("spanner")
+        .error("databaseId", "The database has no tables.", "Create them. Spanferry creates only its own.");
+    // The direction that is not configured is checked too, since a migration is only safe with a way back.
+    await this.#checkForward(this.#forward ? setup : { ...setup, extensions: NO_EXTENSIONS }, samples);
+    await this.#checkReverse(this.#reverse ? setup : { ...setup, extensions: NO_EXTENSIONS }, ids);
+    return findings.diagnosis();
+  }
+
+  #databaseUses(): DatabaseUse[] {
+    const [forward, reverse, databases] = [this.#forward, this.#reverse, this.#databases];
+    const hasShadowDatabase = forward?.shadowTableSpannerDatabaseId !== undefined;
+    const uses: DatabaseUse[] = [
+      {
+        option: "databaseId",
+        access: !forward ? "read" : hasShadowDatabase ? "write" : "own",
+        open: () => databases.main(),
+      },
+    ];
+    if (forward && hasShadowDatabase)
+      uses.push({ option: "shadowTableSpannerDatabaseId", access: "own", open: () => databases.shadows(forward) });
+    if (reverse) uses.push({ option: "metadataDatabase", access: "own", open: () => databases.metadata(reverse) });
+    if (reverse?.changeStreamMetadataDatabase)
+      uses.push({ option: "changeStreamMetadataDatabase", access: "own", open: () => databases.checkpoints(reverse) });
+    return uses;
+  }
+
+  async #checkFolders(): Promise<ChangeEvent[][]> {
+    const { inputFilePattern: pattern } = this.#options;
+    const { deadLetterQueueDirectory } = asForward(this.#options);
+    const report = this.#findings.begin("deadLetters");
+    await checkDeadLetters(deadLetterQueueDirectory, isBucketUri(pattern ?? ""), report);
+    if (this.#forward && this.#reverse)
+      report.warning(
+        deadLetterQueueDirectory,
+        "Both directions would use one folder.",
+        "Give each a configuration with its own deadLetterQueueDirectory.",
+      );
+    if (this.#forward && pattern !== undefined)
+      return checkInput(this.#forward, pattern, this.#findings.begin("input"));
+    this.#findings.note("input", this.#forward ? "No inputFilePattern is set." : "It is for the forward direction.");
+    return [];
+  }
+
+  async #checkMySql(): Promise<{ ids: string[]; shards: SourceShard[] }> {
+    const { sourceShardsFilePath: path } = this.#options;
+    if (path === undefined) {
+      for (const check of ["secrets", "mysql", "forwardTables", "reverseTables"] as const)
+        this.#findings.note(check, "Set sourceShardsFilePath to check MySQL and its tables.");
+    }
+    const configs =
+      path === undefined
+        ? undefined
+        : await this.#configuration.attempt("sourceShardsFilePath", CORRECT, () => loadShards(path));
+    if (!configs) return { ids: [], shards: [] };
+    const usable = await checkSecrets(configs, this.#findings.begin("secrets"));
+    const readers = usable.map((config) => this.#own(readerOf(config, this.#options, "forward")));
+    const shards = usable.length > 0 ? await checkShards(readers, this.#directions, this.#findings.begin("mysql")) : [];
+    return { ids: configs.map(({ logicalShardId }) => logicalShardId), shards };
+  }
+
+  async #checkForward(setup: Setup, samples: readonly ChangeEvent[][]): Promise<void> {
+    const { mapping, extensions, shards } = setup;
+    const { chains, plugin } = extensions;
+    if (chains)
+      await this.#configuration.attempt("tables", CORRECT, () =>
+        checkForwardChains(chains, mapping, new Named(userTables(setup))),
+      );
+    if (plugin && !plugin.toSpannerRow)
+      this.#configuration.warning(
+        "plug-in",
+        "It has no toSpannerRow, so rows pass unchanged.",
+        "Export one, if it is meant for this direction.",
+      );
+    const source =
+      this.#options.datastreamSourceType ??
+      samples.flat()[0]?.position.source ??
+      (shards.length > 0 ? "mysql" : undefined);
+    if (this.#forward && source) {
+      const { shadowTablePrefix } = this.#forward;
+      const shadows = userTables(setup).map((table) => new ShadowTable(table, shadowTablePrefix, source));
+      checkShadows(
+        setup,
+        (await this.#databases.shadows(this.#forward)).current,
+        shadows,
+        this.#findings.begin("spanner"),
+      );
+    }
+    if (shards.length === 0 && samples.flat().length === 0) return;
+    const report = this.#findings.begin("forwardTables", { mildest: !this.#forward });
+    await report.attempt("tables", "Run doctor again once that is put right.", async () => {
+      await checkForwardTables(setup, report);
+      for (const events of samples) await checkEvents(setup, events, report);
+    });
+  }
+
+  async #checkReverse(setup: Setup, shardIds: readonly string[]): Promise<void> {
+    const { mapping, spanner, shards, extensions } = setup;
+    const { chains, plugin } = extensions;
+    if (chains) await this.#configuration.attempt("tables", CORRECT, () => checkReverseChains(chains, spanner));
+    if (plugin && !plugin.toSourceRow)
+      this.#configuration.warning(
+        "plug-in",
+        "It has no toSourceRow, so rows pass unchanged.",
+        "Export one, if it is meant for this direction.",
+      );
+    const routing = await this.#routingOf(mapping, shardIds);
+    const linksOf = ({ reader, schema }: SourceShard): ReturnType<typeof linkTables> =>
+      linkTables(spanner, schema, reader.database, mapping, routing);
+    const links = shards[0] ? [...linksOf(shards[0]).values()] : [];
+    if (shards[0])
+      checkReverseTables(setup, links, routing, this.#findings.begin("reverseTables", { mildest: !this.#reverse }));
+    for (const shard of shards) {
+      const report = this.#findings.begin("mysql");
+      const tables = [...linksOf(shard).values()].map(({ mysql }) => mysql);
+      await report.attempt(`shard ${shard.reader.id}`, "Check the server.", () =>
+        checkGrants(shard.reader, tables, this.#reverse !== undefined, report),
+      );
+    }
+    const needEarlierRows = links.filter((link) => !link.isLocatedByKey || isTransformed(setup, link));
+    if (this.#reverse)
+      await checkChangeStream(
+        this.#reverse,
+        this.#databases,
+        { links, needEarlierRows },
+        this.#findings.begin("changeStream"),
+      );
+  }
+
+  async #routingOf(mapping: Mapping, shardIds: readonly string[]): Promise<Routing> {
+    const reverse = this.#reverse;
+    const router =
+      reverse &&
+      (await this.#configuration.attempt(
+        "routing",
+        CORRECT,
+        async () => new Router(reverse, shardIds, mapping, this.#own(await loadShardingPlugin(reverse))),
+      ));
+    return router?.routing ?? (shardIds.length <= 1 ? "single" : mapping.hasShardIdColumns ? "column" : "plugin");
+  }
+}

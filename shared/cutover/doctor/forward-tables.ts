@@ -1,0 +1,275 @@
+import type { Failure } from "../../batching/outcome.ts";
+import type { ChangeEvent } from "../../datastream/event.ts";
+import { cellOf } from "../../forward/change.ts";
+import type { Plan } from "../../forward/plan.ts";
+import { ShadowTable } from "../../forward/shadow.ts";
+import { cascadesOf } from "../../forward/target.ts";
+import type { MySqlTable } from "../../mysql/schema.ts";
+import { isEnumerated } from "../../mysql/selection.ts";
+import { SINGLE_SHARD_ID } from "../../mysql/shards-file.ts";
+import { isSpatial, isText } from "../../mysql/string-cells.ts";
+import type { Schema } from "../../spanner/schema.ts";
+import { UnfitValueError } from "../../values/casts.ts";
+import { EventPlanner, type Planning } from "../event-planner.ts";
+import type { Setup } from "../setup.ts";
+import { routeTable, SourceTable, targetOf } from "../source-table.ts";
+import type { Reporter } from "./findings.ts";
+import { forwardLoss, type Loss } from "./types.ts";
+
+const SAMPLE_ROWS = 100;
+const LOSSES: Readonly<Record<Loss, string>> = {
+  noneFit: "Spanner's column can hold none of MySQL's values.",
+  someFit: "MySQL's column can hold values that Spanner's cannot. Their rows would be dead letters.",
+  changed: "Spanner's column rounds or changes some of MySQL's values, so they would not come back the same.",
+};
+
+/** Holds MySQL's tables against Spanner's. */
+export async function checkForwardTables(setup: Setup, report: Reporter): Promise<void> {
+  const seen = new Set<string>();
+  for (const shard of setup.shards) {
+    // Shards with one schema have the same findings.
+    if (seen.size === seen.add(shard.schema.fingerprint).size) continue;
+    for (const table of shard.schema.tables.all) {
+      const source = routeTable(setup, shard, table);
+      if (source instanceof SourceTable) await checkTable(setup, source, report);
+      else if (source !== "dropped") report.error(table.name, ...splitAdvice(source));
+    }
+  }
+}
+
+/** Tries real events, which is all that there is to go by where the source is not MySQL. */
+export async function checkEvents(setup: Setup, events: readonly ChangeEvent[], report: Reporter): Promise<void> {
+  const [first] = events;
+  if (!first) return;
+  const { origin, position } = first;
+  const target = targetOf(setup, origin, position.source !== "mysql");
+  if (target === "dropped") return;
+  if ("cause" in target) return report.error(origin.table, ...splitAdvice(target));
+  const route = {
+    ...target,
+    shadow: new ShadowTable(target.table, "shadow_", position.source),
+    shardId: setup.mapping.shardId(origin),
+  };
+  const own = events.filter((event) => event.origin === origin).slice(0, SAMPLE_ROWS);
+  const planned = await new EventPlanner(route, origin, setup.options).plan(own, setup.extensions);
+  checkSample(origin.table, planned, report);
+  const plan = planned.find((each) => typeof each === "object" && "plan" in each)?.plan;
+  if (plan?.hasSyntheticKey) reportSyntheticKey(origin.table, report);
+  for (const { column, from, index } of plan?.written ?? []) {
+    const isGuessed = first.row.isUntyped || position.source === "mysql" || position.source === "oracle";
+    const name = first.row.columns[index] ?? "";
+    if (
+      column.type.code === "BYTES" &&
+      from === "row" &&
+      isGuessed &&
+      typeof first.row.values[index] === "string" &&
+      target.mapping.column(name).sourceType === undefined
+    )
+      reportGuess(`${origin.table}.${name}`, report);
+  }
+}
+
+/** A table that has a shadow's name must be able to serve as one. */
+export function checkShadows(setup: Setup, shadows: Schema, names: readonly ShadowTable[], report: Reporter): void {
+  for (const shadow of names) {
+    const existing = shadows.tables.find(shadow.name);
+    const conflict = existing && shadow.conflictWith(existing);
+    if (conflict)
+      report.error(
+        shadow.name,
+        `The table cannot be a shadow table: ${conflict}.`,
+        "Check the source type, or choose another shadowTablePrefix.",
+      );
+    if (!existing && !setup.options.shouldCreateShadowTables)
+      report.error(
+        shadow.name,
+        "The shadow table does not exist.",
+        "Create it, or leave shouldCreateShadowTables at true.",
+      );
+  }
+}
+
+async function checkTable(setup: Setup, source: SourceTable, report: Reporter): Promise<void> {
+  const { table } = source.selection;
+  checkCascades(setup, source, report);
+  if (source.route.mapping.shardIdColumn !== undefined && !source.isTransformed && !setup.mapping.hasShardIds)
+    report.error(
+      table.name,
+      "The table has a shard column, and nothing gives its shard ids.",
+      "Set sourceConfigURL or a context file.",
+    );
+  const rows = await source.reader.sample(source.selection, SAMPLE_ROWS).catch(() => []);
+  if (source.isTransformed && rows.length === 0)
+    return report.warning(
+      table.name,
+      "The table has transformers, and no rows to try them on.",
+      "Try a file with `spanferry preview`.",
+    );
+  const planned = await source.plan(rows, { uuid: "00000000-0000-0000-0000-000000000000" });
+  checkSample(table.name, planned, report);
+  const plan = source.isTransformed
+    ? planned.find((each) => typeof each === "object" && "plan" in each)?.plan
+    : source.plainPlan();
+  if (!plan) return;
+  if ("cause" in plan) return report.error(table.name, ...splitAdvice(plan));
+  if (plan.upsertProblem) report.error(table.name, ...splitAdvice(plan.upsertProblem));
+  if (plan.hasSyntheticKey) reportSyntheticKey(table.name, report);
+  // What a transformer makes of a key or a type cannot be told from the schemas.
+  if (source.isTransformed) return;
+  if (!plan.hasSyntheticKey) checkKeys(setup, table, plan, report);
+  checkColumns(setup, source, plan, report);
+}
+
+function checkSample(table: string, sample: readonly Planning[], report: Reporter): void {
+  const failures = sample.flatMap((each) => (each === "filtered" ? [] : (failureOf(each) ?? [])));
+  const [first] = failures;
+  if (!first) return;
+  // A transformer's own message may quote a row.
+  const [problem, fix] =
+    first.cause === "transformation"
+      ? (["A transformer fails on rows that the source has.", "See why with `spanferry preview`."] as const)
+      : splitAdvice(first);
+  report.error(table, problem, fix);
+}
+
+function failureOf(planned: Exclude<Planning, "filtered">): Failure | undefined {
+  if ("cause" in planned) return planned;
+  try {
+    for (const binding of planned.plan.written) cellOf(planned, binding);
+    return planned.plan.upsertProblem;
+  } catch (error) {
+    if (!(error instanceof UnfitValueError)) throw error;
+    return { cause: "unfitValue", message: error.message };
+  }
+}
+
+function checkKeys(setup: Setup, table: MySqlTable, plan: Plan, report: Reporter): void {
+  const key = plan.key.flatMap(({ from, index }) => (from === "row" ? (table.columns.all[index] ?? []) : []));
+  const uniques = [table.key, table.keySources, ...table.uniqueKeys].filter((unique) => unique.length > 0);
+  if (!uniques.some((unique) => unique.every((column) => key.includes(column)))) {
+    const problem = "Spanner's key is not unique in MySQL, so rows that share it overwrite each other.";
+    report[table.key.length > 0 ? "error" : "warning"](
+      table.name,
+      problem,
+      "Give Spanner's key every column of MySQL's.",
+    );
+  }
+  for (const column of table.key.length > 0 ? key.filter((each) => !table.key.includes(each)) : []) {
+    const problem = "It is in Spanner's key but not in MySQL's, so an update of it leaves the old row behind.";
+    report.warning(
+      `${table.name}.${column.name}`,
+      problem,
+      "Make sure that it never changes, or add it to MySQL's key.",
+    );
+  }
+  if (
+    setup.shards.filter(({ reader }) => reader.id !== SINGLE_SHARD_ID).length > 1 &&
+    !plan.key.some(({ from }) => from === "shard")
+  ) {
+    const problem = "Spanner's key has no shard column, so rows of two shards with one key overwrite each other.";
+    report.warning(
+      table.name,
+      problem,
+      "Make sure that keys are unique across shards, or add the session file's ShardIdColumn to the key.",
+    );
+  }
+}
+
+function checkColumns(
+  setup: Setup,
+  { selection: { table }, names, reader }: SourceTable,
+  plan: Plan,
+  report: Reporter,
+): void {
+  const mapping = setup.mapping.table({ schema: reader.database, table: table.name });
+  for (const [index, origin] of table.columns.all.entries()) {
+    const subject = `${table.name}.${origin.name}`;
+    const mapped = mapping.kind === "mapped" ? mapping.column(names[index] ?? "") : undefined;
+    const binding = plan.written.find((each) => each.from === "row" && each.index === index);
+    if (!binding) {
+      const isLost =
+        mapped?.kind === "dropped" ||
+        (setup.options.unknownColumns === "drop" && !plan.table.columns.find(mapped?.spannerName ?? ""));
+      if (isLost && !origin.isGenerated)
+        report.warning(
+          subject,
+          "The column is not migrated.",
+          "If it is needed, add it to Spanner and to the mapping.",
+        );
+      continue;
+    }
+    const { column, convert } = binding;
+    const pair = `${subject} (${origin.columnType} to ${column.typeText})`;
+    const loss = forwardLoss(origin, column, convert);
+    if (loss)
+      report[loss === "noneFit" ? "error" : "warning"](
+        pair,
+        LOSSES[loss],
+        "Widen Spanner's column, or make sure that no row has such a value.",
+      );
+    if (origin.isNullable && !column.isNullable)
+      report.warning(
+        subject,
+        "MySQL allows NULL, and Spanner does not.",
+        "Drop NOT NULL in Spanner, or make sure that no row has NULL.",
+      );
+    if (isSpatial(origin)) {
+      const problem = "Datastream sends spatial values as NULL, and reverse replication would then overwrite MySQL's.";
+      report[column.isNullable ? "warning" : "error"](
+        subject,
+        problem,
+        "Copy the values by other means before cutting over, or drop the column in the mapping.",
+      );
+    }
+    if (/^(date|datetime|timestamp)$/.test(origin.dataType)) {
+      const problem =
+        "Datastream sends a zero date as NULL, which fails in a NOT NULL column and replaces the date on the way back.";
+      report.warning(subject, problem, "Look for dates such as 0000-00-00, and replace any first.");
+    }
+    if (column.type.code === "BYTES" && (isText(origin) || isEnumerated(origin)) && mapped?.sourceType === undefined)
+      reportGuess(subject, report);
+  }
+}
+
+/** Datastream sends nothing for the rows that a foreign key's rule changes. */
+function checkCascades(setup: Setup, { selection: { table }, route, reader }: SourceTable, report: Reporter): void {
+  for (const { parent, onDelete, onUpdate } of table.parents) {
+    const target = targetOf(setup, { schema: reader.database, table: parent.name });
+    const isMirrored =
+      onDelete === "cascade" &&
+      typeof target === "object" &&
+      "table" in target &&
+      cascadesOf(target.table).includes(route.table);
+    if (onUpdate === "restrict" && (onDelete === "restrict" || isMirrored)) continue;
+    const problem = "MySQL's foreign key cascades or sets NULL, and Datastream does not send those changes.";
+    report.warning(
+      `${table.name} to ${parent.name}`,
+      problem,
+      "Give Spanner the same rule, or have the application change the children itself.",
+    );
+  }
+}
+
+function reportSyntheticKey(table: string, report: Reporter): void {
+  report.warning(
+    table,
+    "The table has a synthetic key, so its updates and deletes would be dead letters.",
+    "Give it a primary key on both sides.",
+  );
+}
+
+function reportGuess(column: string, report: Reporter): void {
+  const problem =
+    "Nothing says whether a string bound for BYTES is text, so text that looks like hex or base64 would be decoded.";
+  report.warning(
+    column,
+    problem,
+    "Give a session file that has the column's source type, or make the column a STRING.",
+  );
+}
+
+/** The pipelines' messages end with the next step, and then with how to replay, which is not needed yet. */
+function splitAdvice({ message }: Failure): [problem: string, fix: string] {
+  const cut = message.lastIndexOf(". ") + 1;
+  return [message.slice(0, cut), message.slice(cut + 1).replace(/[,;] then replay.*/, ".")];
+}

@@ -1,0 +1,153 @@
+// Finds lossy pairs of types by sending each type's hardest values through the pipelines' own converters, and back.
+import { cellConverter } from "../../mysql/cells.ts";
+import type { MySqlColumn } from "../../mysql/schema.ts";
+import type { Field } from "../../mysql/stream.ts";
+import { isBinary, isSpatial, isText, membersOf } from "../../mysql/string-cells.ts";
+import { fromWire } from "../../reverse/values.ts";
+import type { Converter } from "../../spanner/convert.ts";
+import { type Column, type ColumnType, MAX_CELL_BYTES, MAX_STRING_LENGTH } from "../../spanner/schema.ts";
+import type { WireValue } from "../../spanner/wire.ts";
+import { UnfitValueError } from "../../values/casts.ts";
+import { datastreamReader, isInteger } from "../source-values.ts";
+import { canonicalField, canonicalFor } from "../verify/cells.ts";
+
+/** Whether none, or only some, of the values fit; or whether some arrive changed. */
+export type Loss = "noneFit" | "someFit" | "changed";
+
+const INTEGER_BITS: Readonly<Record<string, bigint>> = {
+  tinyint: 8n,
+  smallint: 16n,
+  mediumint: 24n,
+  int: 32n,
+  bigint: 64n,
+};
+/** Digits fit the most types, so text is not called hopeless for a column that holds only those. */
+const DIGITS = "1";
+
+export function forwardLoss(mysql: MySqlColumn, spanner: Column, convert: Converter): Loss | undefined {
+  const { there, back } = tripOf(mysql, spanner, convert);
+  const loss = lossOf(mysqlSamples(mysql), there, back, (field) => canonicalField(mysql, field));
+  return loss === "noneFit" && isText(mysql) ? "someFit" : loss;
+}
+
+export function reverseLoss(mysql: MySqlColumn, spanner: Column, convert: Converter): Loss | undefined {
+  const { there, back } = tripOf(mysql, spanner, convert);
+  const loss = lossOf(spannerSamples(spanner.type), back, there, canonicalFor(spanner.type, mysql));
+  // The server itself checks an ENUM's members, a TIMESTAMP's range and a column's characters.
+  const isCheckedLater =
+    /^(enum|set|timestamp)$/.test(mysql.dataType) ||
+    (isText(mysql) && !/^utf(8mb4|16|32)/.test(mysql.characterSet ?? ""));
+  // Text that came from a date, say, goes back though no other text does.
+  return loss === "noneFit" || (isCheckedLater && spanner.type.code !== "BOOL") ? "someFit" : loss;
+}
+
+function tripOf(
+  mysql: MySqlColumn,
+  spanner: Column,
+  convert: Converter,
+): { there: (field: Field) => WireValue; back: (wire: WireValue) => Field } {
+  const [read, toCell] = [datastreamReader(mysql), cellConverter(mysql, { timezoneOffset: "+00:00", from: "spanner" })];
+  return {
+    there: (field) => convert(read(field)),
+    back(wire) {
+      const cell = toCell(fromWire(spanner.type, wire));
+      return (cell.stored ?? cell).values[0] ?? null;
+    },
+  };
+}
+
+function lossOf<A, B>(
+  samples: readonly A[],
+  there: (a: A) => B,
+  back: (b: B) => A,
+  canonical: (a: A) => WireValue,
+): Loss | undefined {
+  const arrived = samples.flatMap((sample) => fitting(() => ({ sample, image: there(sample) })));
+  if (arrived.length < samples.length) return arrived.length === 0 ? "noneFit" : "someFit";
+  const returns = ({ sample, image }: (typeof arrived)[number]): boolean =>
+    fitting(() => back(image)).some((again) => JSON.stringify(canonical(again)) === JSON.stringify(canonical(sample)));
+  return arrived.every(returns) ? undefined : "changed";
+}
+
+function fitting<T>(convert: () => T): T[] {
+  try {
+    return [convert()];
+  } catch (error) {
+    if (error instanceof UnfitValueError) return [];
+    throw error;
+  }
+}
+
+function mysqlSamples(column: MySqlColumn): Field[] {
+  const { dataType, columnType, precision = 1, scale = 0, maxLength = 1 } = column;
+  const fraction = scale > 0 ? `.${"1".repeat(scale)}` : "";
+  if (isSpatial(column)) return [];
+  if (isText(column)) return [DIGITS, "x".repeat(Math.min(maxLength, MAX_STRING_LENGTH + 1))];
+  if (isBinary(column))
+    return [dataType === "binary" ? maxLength : 1, Math.min(maxLength, MAX_CELL_BYTES + 1)].map((length) =>
+      Buffer.alloc(length, 0xff),
+    );
+  if (dataType === "year") return ["1901", "2155"];
+  if (isInteger(column)) {
+    // BOOLEAN is another name for this, and is taken at its word.
+    if (columnType === "tinyint(1)") return ["0", "1"];
+    const bits = (INTEGER_BITS[dataType] ?? 64n) - (columnType.includes("unsigned") ? 0n : 1n);
+    return ["1", String(2n ** bits - 1n), columnType.includes("unsigned") ? "0" : String(-(2n ** bits))];
+  }
+  switch (dataType) {
+    case "bit":
+      return ["1", String(2n ** BigInt(precision) - 1n)];
+    case "decimal":
+      return ["0", ("9".repeat(precision - scale) || "0") + fraction];
+    case "float":
+      return [0, column.scale === undefined ? Math.fround(1 / 3) : 0];
+    case "double":
+      return [0, column.scale === undefined ? 1 / 3 : 0];
+    case "date":
+      return ["1000-01-01", "9999-12-31"];
+    case "datetime":
+    case "timestamp":
+      return [`2020-01-02 03:04:05${fraction}`];
+    case "time":
+      return [`03:04:05${fraction}`, `-838:00:00${fraction}`];
+    case "enum":
+      return membersOf(column);
+    case "set":
+      return [membersOf(column)[0] ?? "", membersOf(column).join()];
+    case "json":
+      return ['{"a":[1,"b"]}'];
+    default:
+      return [];
+  }
+}
+
+function spannerSamples(type: ColumnType): WireValue[] {
+  switch (type.code) {
+    case "BOOL":
+      return [true, false];
+    case "INT64":
+      return ["1", "-9223372036854775808", "9223372036854775807"];
+    case "FLOAT32":
+      return [1, Math.fround(1 / 3)];
+    case "FLOAT64":
+      return [1, 1 / 3, 1e300];
+    case "NUMERIC":
+    case "PG_NUMERIC":
+      return ["1", "0.123456789", "9".repeat(29)];
+    case "STRING":
+      return [DIGITS, "x".repeat(type.maxLength)];
+    case "BYTES":
+      return [1, type.maxLength].map((length) => Buffer.alloc(length, 0xff).toString("base64"));
+    case "DATE":
+      return ["2020-01-02"];
+    case "TIMESTAMP":
+      return ["2020-01-02T00:00:00Z", "2020-01-02T03:04:05.123456Z"];
+    case "JSON":
+    case "PG_JSONB":
+      return ['{"a":[1,"b"]}'];
+    case "UUID":
+      return ["01234567-89ab-cdef-0123-456789abcdef"];
+    default:
+      return [];
+  }
+}

@@ -1,0 +1,125 @@
+// The cut-over commands take the pipelines' own options, so that they look at exactly what is deployed.
+import { spannerGroup } from "../config/groups.ts";
+import { boolean, duration, instant, integer, oneOf, type OptionType, text } from "../config/option-types.ts";
+import {
+  defineOptions,
+  group,
+  type Option,
+  optional,
+  type OptionsOf,
+  type ValuesOf,
+  withDefault,
+} from "../config/option.ts";
+import { type ForwardOptions, forwardOptions } from "../forward/options.ts";
+import { type ReverseOptions, reverseOptions } from "../reverse/options.ts";
+import { UsageError } from "../telemetry/errors.ts";
+
+export type Direction = "forward" | "reverse";
+
+const forward = forwardOptions.declarations;
+const reverse = reverseOptions.declarations;
+
+function notRequired<T>(option: Option<T>): Option<T | undefined> {
+  return { ...option, isRequired: false };
+}
+
+const pipelines = {
+  ...group("Direction", {
+    direction: optional(oneOf(["forward", "reverse"]), "The pipeline to look at.", {
+      defaultHelp: "reverse with a changeStreamName, and forward with an input or without a stream",
+    }),
+  }),
+  ...reverse,
+  ...forward,
+  ...group("Shadow tables", {
+    shadowTablePrefix: optional(reverse.shadowTablePrefix.type, "Begins each shadow table's name.", {
+      defaultHelp: "shadow_, or rev_shadow_ in reverse",
+    }),
+  }),
+  changeStreamName: notRequired(reverse.changeStreamName),
+  metadataInstance: notRequired(reverse.metadataInstance),
+  metadataDatabase: notRequired(reverse.metadataDatabase),
+  sourceShardsFilePath: notRequired(reverse.sourceShardsFilePath),
+};
+
+export type PipelineOptions = ValuesOf<typeof pipelines>;
+
+export function directionsOf({ direction, inputFilePattern, changeStreamName }: PipelineOptions): Direction[] {
+  if (direction) return [direction];
+  if (changeStreamName === undefined) return ["forward"];
+  return inputFilePattern === undefined ? ["reverse"] : ["forward", "reverse"];
+}
+
+export function asForward(options: PipelineOptions): ForwardOptions {
+  return forwardOptions.resolve({ ...options, shadowTablePrefix: options.shadowTablePrefix ?? "shadow_" });
+}
+
+/** Those that are not `needed` may be absent, and are then empty. */
+export function asReverse(options: PipelineOptions, needed: readonly (keyof PipelineOptions)[]): ReverseOptions {
+  const absent = needed.filter((name) => options[name] === undefined);
+  if (absent.length > 0)
+    throw new UsageError(`The reverse direction needs ${absent.join(", ")}. Set them as deployed.`);
+  const { changeStreamName = "", metadataInstance = "", metadataDatabase = "", sourceShardsFilePath = "" } = options;
+  const given = { changeStreamName, metadataInstance, metadataDatabase, sourceShardsFilePath };
+  return reverseOptions.resolve({
+    ...options,
+    ...given,
+    shadowTablePrefix: options.shadowTablePrefix ?? "rev_shadow_",
+  });
+}
+
+export const doctorOptions = defineOptions(pipelines);
+
+const instantOrNow: OptionType<number> = {
+  placeholder: "TIME|now",
+  parse: (given) => (given.trim().toLowerCase() === "now" ? Date.now() : instant.parse(given)),
+};
+
+export const statusOptions = defineOptions({
+  ...group("Status", {
+    maxLag: withDefault(duration, "2m", "How far behind the target may be, and still be called safe."),
+    upTo: optional(instantOrNow, "A moment up to which everything must be applied, such as when writes stopped."),
+    datastreamDelay: optional(duration, "The longest that Datastream takes to put a change in the bucket.", {
+      defaultHelp: "90s, or 0 for a local folder",
+    }),
+    watch: withDefault(boolean, false, "Keep looking until interrupted."),
+    wait: withDefault(boolean, false, "Keep looking until it is safe."),
+    interval: withDefault(duration, "5s", "The pause between two looks."),
+  }),
+  ...pipelines,
+});
+export type StatusOptions = OptionsOf<typeof statusOptions>;
+
+export const verifyOptions = defineOptions({
+  ...group("Verify", {
+    report: optional(text("FILE"), "Also write the result as one self-contained HTML page. It holds row values."),
+    recheckFor: optional(duration, "How long a difference must last to count. Make it longer than the lag.", {
+      defaultHelp: "2m, or 5s on the emulator",
+    }),
+    maxRowsPerSecond: optional(integer(1), "Most rows read in a second, from each side."),
+    ignoreColumns: optional(text("NAMES"), "Columns to leave out, as COLUMN or TABLE.COLUMN, separated by commas."),
+    maxExamples: withDefault(integer(0, 100_000), 100, "Most rows listed for each table. All are counted."),
+    resume: withDefault(boolean, false, "Go on from where an interrupted run stopped."),
+    stateDirectory: withDefault(text("FOLDER"), ".spanferry", "Local folder for a run's progress and unmatched keys."),
+  }),
+  ...pipelines,
+  sourceShardsFilePath: reverse.sourceShardsFilePath,
+  spannerPriority: { ...spannerGroup.spannerPriority, defaultText: "LOW" },
+});
+export type VerifyOptions = OptionsOf<typeof verifyOptions>;
+
+export const dlqOptions = defineOptions({
+  ...group("Choosing letters", {
+    cause: optional(text("CAUSE"), "Only letters with this error_cause."),
+    table: optional(text("TABLE"), "Only letters of this table."),
+    folder: optional(oneOf(["severe", "retry", "discarded"]), "Only letters in this folder.", {
+      defaultHelp: "severe and retry",
+    }),
+    all: withDefault(boolean, false, "Retry or discard every letter."),
+  }),
+  ...pipelines,
+  direction: { ...pipelines.direction, help: "Only letters of this pipeline.", defaultHelp: "those of any" },
+  instanceId: notRequired(forward.instanceId),
+  databaseId: notRequired(forward.databaseId),
+});
+export type DlqOptions = OptionsOf<typeof dlqOptions>;

@@ -1,0 +1,150 @@
+import type { Failure } from "../batching/outcome.ts";
+import type { ChangeEvent, Origin } from "../datastream/event.ts";
+import { internColumns } from "../datastream/interning.ts";
+import type { Plan, Route } from "../forward/plan.ts";
+import { ShadowTable } from "../forward/shadow.ts";
+import type { SourceTableName } from "../mapping/session-lookup.ts";
+import type { TableMapping } from "../mapping/mapping.ts";
+import type { ShardReader } from "../mysql/reader.ts";
+import type { MySqlColumn, MySqlTable } from "../mysql/schema.ts";
+import { Selection } from "../mysql/selection.ts";
+import { SINGLE_SHARD_ID } from "../mysql/shards-file.ts";
+import type { FieldRow } from "../mysql/stream.ts";
+import { isBinary, isText } from "../mysql/string-cells.ts";
+import type { Table } from "../spanner/schema.ts";
+import type { Extensions } from "../transform/extensions.ts";
+import { EventPlanner, type Planned, type Planning } from "./event-planner.ts";
+import { isUserTable, type Setup, type SourceShard } from "./setup.ts";
+import { datastreamReader } from "./source-values.ts";
+
+const POSITION = { source: "mysql", file: null, offset: null } as const;
+
+/** Where a source table goes: to a Spanner table, nowhere by design, or nowhere for the reason given. */
+export function targetOf(
+  setup: Setup,
+  name: SourceTableName,
+  hasSchemas = false,
+): { readonly mapping: TableMapping; readonly table: Table } | "dropped" | Failure {
+  const mapping = setup.mapping.table(name);
+  if (mapping.kind === "dropped") return "dropped";
+  if (mapping.kind === "unknown")
+    return { cause: "unknownTable", message: `The session file does not know ${name.table}. Add it there.` };
+  const { tables } = setup.spanner;
+  const isQualified = hasSchemas && mapping.spannerName === name.table;
+  const table =
+    (isQualified ? tables.find(`${name.schema}.${name.table}`) : undefined) ?? tables.find(mapping.spannerName);
+  if (table && isUserTable(table, setup.options)) return { mapping, table };
+  const message = `Spanner has no table ${mapping.spannerName}. Create it, or map ${name.table} to another.`;
+  return { cause: "unknownTable", message };
+}
+
+export function routeTable(
+  setup: Setup,
+  { reader }: SourceShard,
+  table: MySqlTable,
+): SourceTable | "dropped" | Failure {
+  const target = targetOf(setup, { schema: reader.database, table: table.name });
+  return target === "dropped" || "cause" in target
+    ? target
+    : new SourceTable(setup, reader, table, target.mapping, target.table);
+}
+
+/** One table of one shard, whose rows are taken for the events of a backfill. */
+export class SourceTable {
+  readonly reader: ShardReader;
+  readonly selection: Selection;
+  readonly route: Route;
+  readonly isTransformed: boolean;
+  /** What events call each of the table's columns. */
+  readonly names: readonly string[];
+  readonly #extensions: Extensions;
+  readonly #origin: Origin;
+  readonly #readers: readonly ReturnType<typeof datastreamReader>[];
+  readonly #planner: EventPlanner;
+
+  constructor(setup: Setup, reader: ShardReader, table: MySqlTable, mapping: TableMapping, target: Table) {
+    const { chains, plugin } = setup.extensions;
+    const [stream, schema] = [setup.options.streamName ?? "", reader.database];
+    const nameOf = ({ name }: MySqlColumn): string => eventName(name, mapping, target);
+    const isSharded = setup.mapping.hasShardIds || setup.shards.length > 1 || mapping.shardIdColumn !== undefined;
+    this.reader = reader;
+    this.selection = new Selection(table);
+    this.names = internColumns(table.columns.all.map(nameOf));
+    this.isTransformed = chains?.of(table.name, schema) !== undefined || plugin?.toSpannerRow !== undefined;
+    this.route = {
+      mapping: this.isTransformed ? mapping : withLiveTypes(mapping, table, this.names),
+      table: target,
+      shadow: new ShadowTable(target, "shadow_", "mysql"),
+      shardId:
+        setup.mapping.shardId({ stream, schema }) ??
+        (isSharded && reader.id !== SINGLE_SHARD_ID ? reader.id : undefined),
+    };
+    this.#extensions = setup.extensions;
+    this.#readers = table.columns.all.map(datastreamReader);
+    const primaryKeys = table.key.map(nameOf);
+    this.#origin = {
+      stream,
+      readMethod: "mysql-backfill-fulldump",
+      schema,
+      database: schema,
+      table: table.name,
+      primaryKeys,
+    };
+    this.#planner = new EventPlanner(this.route, this.#origin, setup.options);
+  }
+
+  /** How a row would be written if no transformer touched it. */
+  plainPlan(): Plan | Failure {
+    return this.#planner.planFor(this.#eventOf([], ""));
+  }
+
+  /** The row as it would be written if no transformer touched it. */
+  plain(row: FieldRow): Planned | undefined {
+    const plan = this.plainPlan();
+    return "cause" in plan
+      ? undefined
+      : { plan, event: this.#eventOf(row, ""), shardId: this.route.shardId ?? "", pluginValues: [] };
+  }
+
+  /** `uuid` stands for the event's, which a synthetic key is made from. */
+  plan(
+    rows: readonly FieldRow[],
+    { extensions = this.#extensions, uuid = "" }: { readonly extensions?: Extensions; readonly uuid?: string } = {},
+  ): Promise<Planning[]> {
+    return this.#planner.plan(
+      rows.map((row) => this.#eventOf(row, uuid)),
+      extensions,
+    );
+  }
+
+  #eventOf(row: FieldRow, uuid: string): ChangeEvent {
+    return {
+      origin: this.#origin,
+      uuid,
+      changeType: "INSERT",
+      position: POSITION,
+      transactionId: null,
+      sourceTime: 0,
+      readTime: 0,
+      row: { columns: this.names, values: this.#readers.map((read, index) => read(row[index])) },
+    };
+  }
+}
+
+/** Datastream writes `_` for each character of a column's name that Avro does not allow. */
+function eventName(name: string, mapping: TableMapping, target: Table): string {
+  const mapped = mapping.column(name);
+  return mapped.kind === "dropped" || target.columns.find(mapped.spannerName) ? name : name.replace(/\W/gu, "_");
+}
+
+/** Without a session file, forward migration guesses whether a string is hex. Here it is known, so a wrong guess shows. */
+function withLiveTypes(mapping: TableMapping, table: MySqlTable, names: readonly string[]): TableMapping {
+  return {
+    ...mapping,
+    column(name) {
+      const [mapped, column] = [mapping.column(name), table.columns.all[names.indexOf(name)]];
+      const isString = column && (isText(column) || isBinary(column));
+      return isString && mapped.sourceType === undefined ? { ...mapped, sourceType: column.dataType } : mapped;
+    },
+  };
+}

@@ -1,0 +1,165 @@
+import pLimit from "p-limit";
+import { Tally } from "../../batching/tally.ts";
+import { orderOf } from "../../datastream/order.ts";
+import { readEvents } from "../../datastream/reader.ts";
+import type { LedgerEntry } from "../../dead-letters/ledger.ts";
+import { ledgerTable, type SpannerLedger } from "../../dead-letters/spanner-ledger.ts";
+import type { ForwardOptions } from "../../forward/options.ts";
+import { isOwnFile } from "../../intake/inputs.ts";
+import { GONE_WHILE_READ } from "../../intake/pipeline.ts";
+import { isBucketUri, isWithin } from "../../storage/paths.ts";
+import { expand } from "../../storage/patterns.ts";
+import { storage } from "../../storage/storage.ts";
+import { ObjectGoneError, type StoredObject } from "../../storage/store.ts";
+import { DamagedFileError } from "../../telemetry/errors.ts";
+import type { Databases } from "../databases.ts";
+import { ledgerIn } from "./ledger.ts";
+import type { Blocker, Hold, Standing } from "./standing.ts";
+
+/** Datastream rotates a file within 60 s. The rest is for its own reading. */
+const BUCKET_DELAY_SECONDS = 90;
+const PAGE = 1000;
+const NAMED_FILES = 20;
+/** A larger backlog is not read for its times, since it would be applied about as fast. */
+const BACKLOG = { files: 1000, bytes: 256 * 2 ** 20 };
+const WAIT = "Wait for it. If it stays, the log of forward-file says why; or apply it with `spanferry forward`.";
+
+export function datastreamDelayOf({ inputFilePattern = "" }: ForwardOptions, given: number | undefined): number {
+  return given ?? (isBucketUri(inputFilePattern) ? BUCKET_DELAY_SECONDS : 0);
+}
+
+/** Holds the input against the ledger. */
+export class ForwardWatch {
+  readonly #options: ForwardOptions;
+  readonly #databases: Databases;
+  #holds = new Map<string, Hold>();
+
+  constructor(options: ForwardOptions, databases: Databases) {
+    this.#options = options;
+    this.#databases = databases;
+  }
+
+  async look(delaySeconds: number): Promise<Standing> {
+    const { shadowTablePrefix, inputFilePattern } = this.#options;
+    const now = Date.now();
+    const ledger = await ledgerIn(await this.#databases.shadows(this.#options), shadowTablePrefix);
+    const input = await this.#unapplied(ledger);
+    const { first, replays, applied, blockers } = await this.#readLedger(ledger);
+    if (inputFilePattern === undefined) {
+      const problem = "No input is named, so files that are not yet applied cannot be seen.";
+      blockers.push({ kind: "unknownInput", problem, fix: "Set inputFilePattern as it is deployed." });
+    } else if (input.newestAt === undefined) {
+      const problem = `No file is at ${inputFilePattern}.`;
+      blockers.push({ kind: "unknownInput", problem, fix: "Check the path, and that the stream is running." });
+    }
+    if (!ledger) {
+      const problem = `The pipeline has never run here: there is no table ${ledgerTable(shadowTablePrefix).name}.`;
+      blockers.push({ kind: "notStarted", problem, fix: "Start it, or set shadowTablePrefix as it is deployed." });
+    }
+    const undelivered = {
+      time: now - 1000 * delaySeconds,
+      what: `whatever Datastream has not delivered, for which datastreamDelay allows ${delaySeconds} s`,
+      fix: "Wait that long.",
+    };
+    const holds = [undelivered, ...(await this.#holdsOf(input))];
+    const newestAt = input.newestAt === undefined ? null : new Date(input.newestAt).toISOString();
+    const pendingNames = input.first.slice(0, NAMED_FILES).map(({ uri }) => uri);
+    const files = { applied, pending: input.count, pendingNames, newestAt };
+    return { now, first, replays, waiting: [], holds, blockers, details: { files } };
+  }
+
+  async #unapplied(ledger: SpannerLedger | undefined): Promise<Unapplied> {
+    const { inputFilePattern, rfcStartDateTime } = this.#options;
+    const found: Unapplied = { count: 0, bytes: 0, first: [], newestAt: undefined };
+    const page: StoredObject[] = [];
+    const check = async (): Promise<void> => {
+      const files = page.splice(0);
+      const unfinished = ledger && files.length > 0 ? (await ledger.unfinished(files)).map(({ file }) => file) : files;
+      for (const file of unfinished) {
+        if (++found.count <= BACKLOG.files) found.first.push(file);
+        found.bytes += file.size;
+      }
+    };
+    for await (const file of inputFilePattern === undefined ? [] : expand(inputFilePattern)) {
+      if (isOwnFile(file.uri, this.#options) || file.updatedAt < rfcStartDateTime) continue;
+      found.newestAt = Math.max(found.newestAt ?? 0, file.updatedAt);
+      if (page.push(file) === PAGE) await check();
+    }
+    await check();
+    return found;
+  }
+
+  async #holdsOf({ count, bytes, first }: Unapplied): Promise<Hold[]> {
+    if (count > BACKLOG.files || bytes > BACKLOG.bytes)
+      return [{ time: -Infinity, what: `somewhere in a backlog of ${count} files`, fix: WAIT }];
+    const holds = await pLimit(8).map(first, async (file) => {
+      const id = `${file.generation} ${file.uri}`;
+      return [id, this.#holds.get(id) ?? (await this.#holdOf(file))] as const;
+    });
+    this.#holds = new Map(holds);
+    return [...this.#holds.values()];
+  }
+
+  /** Events are in no order, within a file or across files, so each is looked at. */
+  async #holdOf(file: StoredObject): Promise<Hold> {
+    const { inputFileFormat: format, datastreamSourceType: sourceType } = this.#options;
+    const ageless = (what: string): Hold => ({ time: -Infinity, what: `${what} ${file.uri}`, fix: WAIT });
+    let time = Infinity;
+    try {
+      for await (const { events, malformed } of readEvents(storage, file, { format, sourceType })) {
+        if (malformed.length > 0) return ageless("a malformed event in");
+        if (events.some((event) => orderOf(event).tieBreak?.isBackfill)) return ageless("backfill in");
+        for (const { sourceTime } of events) time = Math.min(time, sourceTime);
+      }
+    } catch (error) {
+      if (error instanceof DamagedFileError || error instanceof ObjectGoneError) return ageless("the unreadable file");
+      throw error;
+    }
+    return { time, what: `an event in ${file.uri}`, fix: WAIT };
+  }
+
+  async #readLedger(
+    ledger: SpannerLedger | undefined,
+  ): Promise<Pick<Standing, "first" | "replays"> & { applied: number; blockers: Blocker[] }> {
+    const [first, replays] = [new Tally(), new Tally()];
+    const doubtful = new Map<string, LedgerEntry>();
+    let applied = 0;
+    let lastDone = "";
+    for await (const entry of ledger?.entries() ?? []) {
+      const { uri, state, tally } = entry;
+      if (state === "replayed" || isWithin(this.#options.deadLetterQueueDirectory, uri)) {
+        replays.add(tally.lines());
+        continue;
+      }
+      first.add(tally.lines());
+      // A file that was restored or mended is another generation, whose entry is next to this one.
+      if (state === "done") {
+        applied++;
+        doubtful.delete((lastDone = uri));
+      } else if (state !== "replaying" && (uri !== lastDone || state === "damaged")) doubtful.set(uri, entry);
+    }
+    const found = await pLimit(16).map([...doubtful.values()], (entry) => this.#blockerOf(entry));
+    const blockers = found.filter((blocker) => blocker !== undefined);
+    return { first: first.lines(), replays: replays.lines(), applied, blockers };
+  }
+
+  async #blockerOf({ uri, generation, state, problem }: LedgerEntry): Promise<Blocker | undefined> {
+    const current = await storage.stat(uri);
+    if (state === "damaged" && current?.generation === generation) {
+      const fix = "Replace it with a whole copy. Or backfill its table, and move the file out of the input.";
+      return { kind: "damagedFile", problem: `${uri} is damaged. ${problem}`, fix };
+    }
+    // Removing a damaged file is how a person says that it has been dealt with.
+    if (current || (state === "damaged" && problem !== GONE_WHILE_READ)) return undefined;
+    const fix = `Restore it. Or backfill its table, and delete its row from ${ledgerTable(this.#options.shadowTablePrefix).name}.`;
+    return { kind: "lostFile", problem: `${uri} was deleted before it was applied.`, fix };
+  }
+}
+
+interface Unapplied {
+  count: number;
+  bytes: number;
+  readonly first: StoredObject[];
+  /** Of any input file, applied or not. */
+  newestAt: number | undefined;
+}

@@ -1,0 +1,76 @@
+import { Tally } from "../../batching/tally.ts";
+import { BATCH_TABLE } from "../../change-stream/batch-table.ts";
+import { describeStream } from "../../change-stream/description.ts";
+import { DEFAULT_PARTITIONS_TABLE, oldestCheckpoint, PartitionTable } from "../../change-stream/partition-table.ts";
+import { checkLineage } from "../../change-stream/refusals.ts";
+import { spannerNow } from "../../change-stream/source.ts";
+import type { ReverseOptions } from "../../reverse/options.ts";
+import { batchTableOf } from "../../reverse/receipts.ts";
+import type { Databases } from "../databases.ts";
+import { hasTable, ledgerIn } from "./ledger.ts";
+import type { Blocker, Hold, Standing } from "./standing.ts";
+
+/** Undefined until a reader has stored where it starts. Everything committed before it has been delivered. */
+export async function checkpointOf(options: ReverseOptions, databases: Databases): Promise<bigint | undefined> {
+  const [main, checkpoints] = await Promise.all([databases.main(), databases.checkpoints(options)]);
+  const stream = await describeStream(main, options.changeStreamName);
+  const tableName = options.spannerMetadataTableName ?? DEFAULT_PARTITIONS_TABLE;
+  const table = new PartitionTable(checkpoints, tableName, main.database.name, stream.name);
+  const partitions = (await table.exists()) ? await table.list() : [];
+  if (partitions.length === 0) return undefined;
+  checkLineage(partitions, { ...stream, tableName });
+  return oldestCheckpoint(partitions);
+}
+
+/** A change goes from the stream to a batch, and from there to the dead letters. They are looked at in that order. */
+export async function lookAtReverse(options: ReverseOptions, databases: Databases): Promise<Standing> {
+  const [main, checkpoints] = await Promise.all([databases.main(), databases.checkpoints(options)]);
+  const now = millisOf(await spannerNow(main.database));
+  const checkpoint = await checkpointOf(options, databases);
+  const hasBatches = await hasTable(checkpoints, BATCH_TABLE.name);
+  const { tally, waiting } = hasBatches
+    ? await batchTableOf(options, main.database, checkpoints.database).standing()
+    : { tally: new Tally(), waiting: [] };
+  const replays = new Tally();
+  const ledger = await ledgerIn(await databases.metadata(options), options.shadowTablePrefix);
+  for await (const entry of ledger?.entries() ?? []) replays.add(entry.tally.lines());
+
+  const blockers: Blocker[] = [];
+  if (checkpoint === undefined) {
+    const problem = `Nothing has read the change stream ${options.changeStreamName}.`;
+    blockers.push({ kind: "notStarted", problem, fix: "Start reverse replication, or name the deployed metadata." });
+  } else if (!hasBatches) {
+    const problem = "The running release keeps no record of its batches.";
+    blockers.push({ kind: "notStarted", problem, fix: "Upgrade the reverse functions." });
+  }
+  const unread: Hold = {
+    time: checkpoint === undefined ? -Infinity : millisOf(checkpoint),
+    what: "whatever the change stream holds after the reader's checkpoint",
+    fix: "Wait. If the time stands still, check that change-reader or `spanferry reverse` is running, and its log.",
+  };
+  const sent = waiting.map(({ id, oldestNanos, lines }): Hold => ({
+    time: millisOf(oldestNanos),
+    what: `a change in the batch ${id}, which is in Pub/Sub for shard ${lines[0]?.shard ?? "unknown"}`,
+    fix: `Wait, and check the log of change-writer. If the message was purged, mend what \`spanferry verify\` finds, and delete the batch's row from ${BATCH_TABLE.name}.`,
+  }));
+  return {
+    now,
+    first: tally.lines(),
+    replays: replays.lines(),
+    waiting: waiting
+      .flatMap(({ lines }) => lines)
+      .map(({ table, shard, changes }) => ({ table, shard, state: "waiting", events: changes })),
+    holds: [unread, ...sent],
+    blockers,
+    details: {
+      stream: {
+        readUpTo: checkpoint === undefined ? null : new Date(unread.time - 1).toISOString(),
+        batchesWaiting: waiting.length,
+      },
+    },
+  };
+}
+
+function millisOf(nanos: bigint): number {
+  return Number(nanos / 1_000_000n);
+}

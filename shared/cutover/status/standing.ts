@@ -1,0 +1,46 @@
+import type { TallyLine } from "../../batching/tally.ts";
+import type { Unsettled } from "./totals.ts";
+
+export interface Blocker {
+  readonly kind: "lag" | "deadLetters" | "damagedFile" | "lostFile" | "notStarted" | "unknownInput";
+  readonly problem: string;
+  readonly fix: string;
+}
+
+/** Something that is not applied yet. */
+export interface Hold {
+  /** The source's time of its oldest event, in epoch milliseconds. -Infinity if it can be of any age. */
+  readonly time: number;
+  /** Completes "The oldest change that may not be applied is". */
+  readonly what: string;
+  readonly fix: string;
+}
+
+/** What a direction knows, apart from its dead letters. */
+export interface Standing {
+  /** When the look began, by the clock that `holds` are on. */
+  readonly now: number;
+  readonly first: readonly TallyLine[];
+  readonly replays: readonly TallyLine[];
+  readonly waiting: readonly Unsettled[];
+  readonly holds: readonly Hold[];
+  readonly blockers: readonly Blocker[];
+  readonly details: Details;
+}
+
+export interface Details {
+  readonly files?: {
+    readonly applied: number;
+    readonly pending: number;
+    /** The first few. */
+    readonly pendingNames: readonly string[];
+    readonly newestAt: string | null;
+  };
+  readonly stream?: { readonly readUpTo: string | null; readonly batchesWaiting: number };
+}
+
+export function oldest<T extends { readonly time: number }>(items: Iterable<T>): T | undefined {
+  let found: T | undefined;
+  for (const item of items) if (!found || item.time < found.time) found = item;
+  return found;
+}

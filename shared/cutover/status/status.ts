@@ -1,0 +1,158 @@
+import { loadMapping, type Mapping } from "../../mapping/mapping.ts";
+import { UsageError } from "../../telemetry/errors.ts";
+import { Databases } from "../databases.ts";
+import { Census, type LetterFile } from "../dlq/census.ts";
+import { isChosen } from "../dlq/groups.ts";
+import type { LetterFacts } from "../dlq/letter.ts";
+import { asForward, asReverse, type Direction, directionsOf, type StatusOptions } from "../options.ts";
+import { datastreamDelayOf, ForwardWatch } from "./forward.ts";
+import { lookAtReverse } from "./reverse.ts";
+import { type Blocker, type Details, type Hold, oldest, type Standing } from "./standing.ts";
+import { type Place, sumOf, type Totals, totalsOf, type Unsettled } from "./totals.ts";
+
+export interface DirectionStatus extends Details {
+  readonly safe: boolean;
+  /** Every change that the source committed up to then is applied, stale, filtered or discarded. */
+  readonly appliedUpTo: string | null;
+  readonly lagSeconds: number | null;
+  readonly blockers: readonly Blocker[];
+  readonly totals: Totals;
+  readonly tables: readonly (Place & Totals)[];
+  readonly deadLetters: Readonly<Record<LetterFile["folder"], number>>;
+}
+
+export type Status = { readonly safe: boolean } & Partial<Readonly<Record<Direction, DirectionStatus>>>;
+
+export type Limits = Pick<StatusOptions, "maxLag" | "upTo" | "datastreamDelay">;
+
+interface Watched {
+  readonly direction: Direction;
+  readonly census: Census;
+  look(limits: Limits): Promise<Standing>;
+}
+
+const STATES = { retry: "retryable", severe: "severe", discarded: "discarded" } as const;
+
+/** Looks at a migration, as often as asked. It writes nothing. */
+export class StatusWatch {
+  readonly #databases: Databases;
+  readonly #mapping: Mapping;
+  readonly #watched: readonly Watched[];
+
+  private constructor(options: StatusOptions, mapping: Mapping) {
+    this.#databases = new Databases(options);
+    this.#mapping = mapping;
+    this.#watched = directionsOf(options).map((direction) => watch(direction, options, this.#databases));
+  }
+
+  static async open(options: StatusOptions): Promise<StatusWatch> {
+    return new StatusWatch(options, await loadMapping(options));
+  }
+
+  async look(limits: Limits): Promise<Status> {
+    const found: [Direction, DirectionStatus][] = [];
+    for (const watched of this.#watched) found.push([watched.direction, await this.#judge(watched, limits)]);
+    return { safe: found.every(([, { safe }]) => safe), ...Object.fromEntries(found) };
+  }
+
+  close(): Promise<void> {
+    return this.#databases.close();
+  }
+
+  /** Letters are stored before their file or batch is called done, so they are counted last. */
+  async #judge(watched: Watched, limits: Limits): Promise<DirectionStatus> {
+    const { now, first, replays, waiting, details, ...standing } = await watched.look(limits);
+    const { files, isWhole } = await watched.census.take();
+    const letters = files.flatMap(({ folder, letters: all }) =>
+      all
+        .filter((letter) => isChosen({ folder, pipeline: watched.direction }, folder, letter))
+        .map((letter) => ({ ...letter, folder })),
+    );
+    const deadLetters = { retry: 0, severe: 0, discarded: 0 };
+    for (const { folder } of letters) deadLetters[folder]++;
+    const tables = totalsOf(first, replays, [...waiting, ...this.#eventsOf(letters)]);
+
+    const letter = oldest(letters.filter(({ folder }) => folder !== "discarded"));
+    const fix = "Run `spanferry dlq`.";
+    const holds: Hold[] = [
+      ...(letter ? [{ time: letter.time, what: `a dead letter in ${letter.folder}/`, fix }] : []),
+      ...(isWhole ? [] : [{ time: -Infinity, what: "a dead letter that is being retried", fix: "Look again." }]),
+      ...standing.holds,
+    ];
+    const hold = oldest(holds) ?? { time: -Infinity, what: "unknown", fix };
+    // What is damaged, lost or out of sight can be of any age.
+    const upTo = standing.blockers.length > 0 ? -Infinity : hold.time - 1;
+    const blockers = [...standing.blockers, ...letterBlockers(deadLetters)];
+    if (standing.blockers.length === 0 && (now - hold.time > 1000 * limits.maxLag || upTo < (limits.upTo ?? -Infinity)))
+      blockers.push(lagBlocker(hold, now, limits));
+    const isKnown = Number.isFinite(upTo);
+    return {
+      safe: blockers.length === 0,
+      appliedUpTo: isKnown ? new Date(upTo).toISOString() : null,
+      lagSeconds: isKnown ? Math.max(0, now - hold.time) / 1000 : null,
+      blockers,
+      totals: sumOf(tables),
+      tables,
+      deadLetters,
+      ...details,
+    };
+  }
+
+  /** An event that is stored twice counts once, where it is nearest to being applied. */
+  #eventsOf(letters: readonly (LetterFacts & Pick<LetterFile, "folder">)[]): Unsettled[] {
+    const seen = new Set<string>();
+    return letters
+      .filter(({ id, isEvent }) => isEvent && seen.size < seen.add(id).size)
+      .map(({ table, shard, folder }) => ({
+        table,
+        shard: typeof shard === "string" ? shard : (this.#mapping.shardId(shard) ?? ""),
+        state: STATES[folder],
+        events: 1,
+      }));
+  }
+}
+
+function watch(direction: Direction, given: StatusOptions, databases: Databases): Watched {
+  if (direction === "reverse") {
+    const options = asReverse(given, ["changeStreamName", "metadataInstance", "metadataDatabase"]);
+    const census = new Census(options.deadLetterQueueDirectory);
+    return { direction, census, look: () => lookAtReverse(options, databases) };
+  }
+  const options = asForward(given);
+  const delay = datastreamDelayOf(options, given.datastreamDelay);
+  if (delay > given.maxLag) {
+    throw new UsageError(
+      `maxLag cannot be met, since Datastream alone may take ${delay} s. Raise it, or lower datastreamDelay to what the stream's data freshness shows.`,
+    );
+  }
+  const files = new ForwardWatch(options, databases);
+  const census = new Census(options.deadLetterQueueDirectory);
+  return { direction, census, look: ({ datastreamDelay }) => files.look(datastreamDelayOf(options, datastreamDelay)) };
+}
+
+function letterBlockers({ retry, severe }: DirectionStatus["deadLetters"]): Blocker[] {
+  const blocker = (count: number, folder: string, fix: string): Blocker[] =>
+    count === 0
+      ? []
+      : [
+          {
+            kind: "deadLetters",
+            problem: `${count} dead ${count === 1 ? "letter is" : "letters are"} in ${folder}.`,
+            fix,
+          },
+        ];
+  return [
+    ...blocker(severe, "severe/", "`spanferry dlq` shows why. Fix each cause and retry its group, or discard it."),
+    ...blocker(retry, "retry/", "Wait for the retries. If they stay, `spanferry dlq` shows why."),
+  ];
+}
+
+function lagBlocker({ time, what, fix }: Hold, now: number, { maxLag, upTo = 0 }: Limits): Blocker {
+  const lag = (now - time) / 1000;
+  const verdict = !Number.isFinite(time)
+    ? "No time is known up to which everything is applied."
+    : lag > maxLag
+      ? `The lag is ${lag.toFixed(1)} s, and maxLag is ${maxLag} s.`
+      : `Not everything up to ${new Date(upTo).toISOString()} is known to be applied.`;
+  return { kind: "lag", problem: `${verdict} The oldest change that may not be applied is ${what}.`, fix };
+}

@@ -1,0 +1,90 @@
+import { type Counts, noCounts, OUTCOMES } from "../../batching/outcome.ts";
+import type { TallyLine } from "../../batching/tally.ts";
+
+/** Each event once, by where it is now. `read` is the sum of the others. */
+export interface Totals extends Counts {
+  read: number;
+  /** In Pub/Sub. */
+  waiting: number;
+  discarded: number;
+}
+
+export interface Place {
+  readonly table: string;
+  readonly shard: string;
+}
+
+/** Events that are not settled, and where they are. */
+export interface Unsettled extends Place {
+  readonly state: "waiting" | "retryable" | "severe" | "discarded";
+  readonly events: number;
+}
+
+interface Account extends Place {
+  readonly totals: Totals;
+  /** Events whose first outcome was a dead letter. */
+  failed: number;
+  /** What replays did. A crash can have a letter replayed twice, so this is only an upper bound. */
+  readonly replayed: Counts;
+}
+
+export function noTotals(): Totals {
+  return { read: 0, ...noCounts(), waiting: 0, discarded: 0 };
+}
+
+/**
+ * `first` holds each event's first outcome exactly once, and `unsettled` is exact too. An event that has left the dead
+ * letters was applied or filtered as far as replays say so, and otherwise was stale.
+ */
+export function totalsOf(
+  first: readonly TallyLine[],
+  replays: readonly TallyLine[],
+  unsettled: readonly Unsettled[],
+): (Place & Totals)[] {
+  const accounts = new Map<string, Account>();
+  const at = ({ table, shard }: Place): Account => {
+    const id = JSON.stringify([table, shard]);
+    const account = accounts.get(id) ?? { table, shard, totals: noTotals(), failed: 0, replayed: noCounts() };
+    return (accounts.set(id, account), account);
+  };
+  for (const line of first) {
+    const account = at(line);
+    for (const outcome of ["applied", "stale", "filtered"] as const) account.totals[outcome] += line[outcome];
+    account.failed += line.retryable + line.severe;
+  }
+  for (const line of replays) for (const outcome of OUTCOMES) at(line).replayed[outcome] += line[outcome];
+  for (const each of unsettled) at(each).totals[each.state] += each.events;
+
+  const open = ({ totals }: Account): number => totals.retryable + totals.severe + totals.discarded;
+  // A letter with no shard, or no table, may have been given one since.
+  for (const account of accounts.values()) {
+    for (const origin of [at({ table: account.table, shard: "" }), at({ table: "", shard: "" })]) {
+      const { applied, stale, filtered } = account.replayed;
+      const unexplained = applied + stale + filtered + open(account) - account.failed;
+      const cured = origin.failed - open(origin) - origin.replayed.applied - origin.replayed.filtered;
+      const moved = Math.max(0, Math.min(unexplained, cured));
+      origin.failed -= moved;
+      account.failed += moved;
+    }
+  }
+  return [...accounts.values()]
+    .map((account) => {
+      const { table, shard, totals, replayed } = account;
+      const cured = Math.max(0, account.failed - open(account));
+      const applied = Math.min(cured, replayed.applied);
+      const filtered = Math.min(cured - applied, replayed.filtered);
+      totals.applied += applied;
+      totals.filtered += filtered;
+      totals.stale += cured - applied - filtered;
+      totals.read = totals.applied + totals.stale + totals.filtered + totals.waiting + open(account);
+      return { table, shard, ...totals };
+    })
+    .filter(({ read }) => read > 0)
+    .sort((a, b) => a.table.localeCompare(b.table) || a.shard.localeCompare(b.shard));
+}
+
+export function sumOf(lines: readonly Totals[]): Totals {
+  const sum = noTotals();
+  for (const line of lines) for (const name of Object.keys(sum) as (keyof Totals)[]) sum[name] += line[name];
+  return sum;
+}

@@ -1,0 +1,90 @@
+// Values in a form in which equal ones are equal, however each database spells them.
+import type { MySqlColumn } from "../../mysql/schema.ts";
+import type { Field } from "../../mysql/stream.ts";
+import { isBinary } from "../../mysql/string-cells.ts";
+import type { ColumnType } from "../../spanner/schema.ts";
+import type { WireValue } from "../../spanner/wire.ts";
+import { canonicalDecimal } from "../../values/decimal.ts";
+import { isJsonObject, type Json, JsonNumber, parseJson } from "../../values/json.ts";
+import { canonicalTimestamp } from "../../values/temporal.ts";
+
+/** A value that could not be converted equals nothing. Undefined is a value that is not known, and equals anything. */
+export type Cell = WireValue | { readonly unfit: string } | undefined;
+
+export type Canonical = (value: WireValue) => WireValue;
+
+const same: Canonical = (value) => value;
+
+function ofText(canonical: (text: string) => string | undefined): Canonical {
+  return (value) => (typeof value === "string" ? (canonical(value) ?? value) : value);
+}
+
+const canonicalNumber = ofText((text) => canonicalDecimal(text));
+const exactJson = ofText((text) => canonicalJson(text, (number) => canonicalDecimal(number) ?? number));
+/** GoogleSQL keeps an integer of 64 bits exactly, and any other number as a double. */
+const spannerJson = ofText((text) =>
+  canonicalJson(text, (number) => {
+    const isExact = /^-?\d{1,20}$/.test(number) && BigInt(number) >= -(2n ** 63n) && BigInt(number) < 2n ** 64n;
+    return canonicalDecimal(isExact ? number : String(Number(number))) ?? number;
+  }),
+);
+
+/** For a Spanner column. `source` matters where a STRING stands for something that has several spellings. */
+export function canonicalFor(type: ColumnType, source?: MySqlColumn): Canonical {
+  switch (type.code) {
+    case "ARRAY": {
+      const element = canonicalFor(type.element);
+      return (value) => (typeof value === "object" && value !== null ? value.map(element) : value);
+    }
+    case "TIMESTAMP":
+      // The usual spelling is canonical already.
+      return ofText((text) => (text.length === 20 || !text.endsWith("0Z") ? text : canonicalTimestamp(text)));
+    case "NUMERIC":
+    case "PG_NUMERIC":
+      return canonicalNumber;
+    case "FLOAT32":
+      return (value) => (typeof value === "number" ? Math.fround(value) : value);
+    case "JSON":
+      return spannerJson;
+    case "PG_JSONB":
+      return exactJson;
+    case "STRING":
+      if (source?.dataType === "json") return exactJson;
+      if (source?.dataType === "decimal") return canonicalNumber;
+      return source && isBinary(source) ? ofText((text) => (/[^\da-f]/i.test(text) ? text : text.toLowerCase())) : same;
+    default:
+      return same;
+  }
+}
+
+/** For a MySQL column. A value that we bind is already spelt as the server prints it, but for these. */
+export function canonicalField({ dataType }: MySqlColumn, field: Field | undefined): WireValue {
+  if (field === null || field === undefined) return null;
+  if (typeof field === "object") return field.toString("hex");
+  if (dataType === "decimal") return canonicalNumber(field);
+  if (dataType === "json") return exactJson(field);
+  return dataType === "float" || dataType === "double" ? field : String(field);
+}
+
+export function isUnfit(cell: Cell): cell is { readonly unfit: string } {
+  return typeof cell === "object" && cell !== null && "unfit" in cell;
+}
+
+export function agree(a: Cell, b: Cell): boolean {
+  return a === b || a === undefined || b === undefined || (Array.isArray(a) && JSON.stringify(a) === JSON.stringify(b));
+}
+
+function canonicalJson(text: string, number: (text: string) => string): string | undefined {
+  const write = (json: Json): string => {
+    if (json instanceof JsonNumber) return number(json.text);
+    if (Array.isArray(json)) return `[${json.map(write).join()}]`;
+    if (!isJsonObject(json)) return JSON.stringify(json);
+    const names = Object.keys(json).sort();
+    return `{${names.map((name) => `${JSON.stringify(name)}:${write(json[name] ?? null)}`).join()}}`;
+  };
+  try {
+    return write(parseJson(text));
+  } catch {
+    return undefined;
+  }
+}

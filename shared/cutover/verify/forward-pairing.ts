@@ -1,0 +1,261 @@
+// MySQL's rows as forward migration would write them, against Spanner's.
+import { randomUUID } from "node:crypto";
+import { cellOf } from "../../forward/change.ts";
+import type { Binding, Plan } from "../../forward/plan.ts";
+import { cellConverter } from "../../mysql/cells.ts";
+import type { MySqlColumn } from "../../mysql/schema.ts";
+import { isEnumerated, type Key } from "../../mysql/selection.ts";
+import type { FieldRow } from "../../mysql/stream.ts";
+import { isSpatial } from "../../mysql/string-cells.ts";
+import { fromWire } from "../../reverse/values.ts";
+import type { Column, Table } from "../../spanner/schema.ts";
+import type { WireRow } from "../../spanner/wire.ts";
+import type { Extensions } from "../../transform/extensions.ts";
+import { UnfitValueError } from "../../values/casts.ts";
+import type { Planned, Planning } from "../event-planner.ts";
+import type { SourceTable } from "../source-table.ts";
+import { type Canonical, canonicalFor, type Cell, isUnfit } from "./cells.ts";
+import {
+  IGNORED,
+  ignorer,
+  mySqlPlace,
+  OCCASIONAL,
+  type Pairing,
+  type Place,
+  probeColumns,
+  type Row,
+  SAMPLE_ROWS,
+  UNSTABLE,
+} from "./pairing.ts";
+
+const UNFILLED = "Nothing in MySQL fills it.";
+
+/** `rerun` is a second load of the transformers, which shows the columns that depend on the time or on chance. */
+export async function pairForward(
+  table: Table,
+  sources: readonly SourceTable[],
+  { ignoreColumns, rerun }: { readonly ignoreColumns: string | undefined; readonly rerun: Extensions },
+): Promise<Pairing> {
+  const { filled, unstable } = await probe(sources, rerun);
+  const origins = new Map<Column, MySqlColumn>();
+  const notCompared = new Map<string, string>();
+  for (const { names, route, selection, isTransformed } of sources) {
+    for (const [index, origin] of selection.table.columns.all.entries()) {
+      const mapped = route.mapping.column(names[index] ?? "");
+      const column = mapped.kind === "mapped" ? table.columns.find(mapped.spannerName) : undefined;
+      if (column) origins.set(column, origin);
+      else if (mapped.kind === "dropped") notCompared.set(origin.name, "The mapping drops it.");
+      else notCompared.set(origin.name, `Spanner has no column for it${isTransformed ? " under this name" : ""}.`);
+    }
+  }
+  const isIgnored = ignorer(ignoreColumns, [table.name, ...sources.map(({ selection }) => selection.table.name)]);
+  const key = table.key.map((part) => part.column);
+  const reasonAgainst = (column: Column): string | undefined => {
+    const origin = origins.get(column);
+    const isSynthetic = sources.some(({ route }) => route.mapping.syntheticKeyColumn === column.name) && !origin;
+    if (unstable.has(column.name)) return isSynthetic ? "It is a synthetic key." : UNSTABLE;
+    if (isIgnored(column.name) || (origin && isIgnored(origin.name))) return IGNORED;
+    if (!filled.has(column.name)) return UNFILLED;
+    if (origin && isSpatial(origin)) return "Datastream sends spatial values as NULL.";
+    return column.isGenerated && !key.includes(column) ? "Spanner generates it." : undefined;
+  };
+  const compared = table.columns.all.filter((column) => {
+    const reason = reasonAgainst(column);
+    if (reason !== undefined) notCompared.set(column.name, reason);
+    else if (column.type.code === "NUMERIC" && (origins.get(column)?.scale ?? 0) > 9)
+      notCompared.set(column.name, "It is compared to the nine decimal places that NUMERIC keeps.");
+    return reason === undefined;
+  });
+  return new ForwardPairing(table, sources, { compared, origins, notCompared });
+}
+
+async function probe(sources: readonly SourceTable[], rerun: Extensions): Promise<ReturnType<typeof probeColumns>> {
+  const [first, second]: [Map<string, Cell>[], Map<string, Cell>[]] = [[], []];
+  const cellsOf = (planned: Planning): Map<string, Cell> =>
+    new Map(
+      typeof planned === "object" && "plan" in planned
+        ? bindingsOf(planned.plan).map((binding) => [binding.column.name, convert(planned, binding)])
+        : [],
+    );
+  for (const source of sources) {
+    if (first.length >= SAMPLE_ROWS) break;
+    const rows = await source.reader.sample(source.selection, source.isTransformed ? SAMPLE_ROWS : 1);
+    first.push(...(await source.plan(rows, { uuid: randomUUID() })).map(cellsOf));
+    second.push(...(await source.plan(rows, { uuid: randomUUID(), extensions: rerun })).map(cellsOf));
+  }
+  const found = probeColumns(first, second);
+  // A column that the sample happens to lack must still be compared.
+  for (const source of sources) {
+    if (source.isTransformed && found.filled.size > 0) continue;
+    const plan = source.plainPlan();
+    for (const { column, from } of "cause" in plan ? [] : bindingsOf(plan)) {
+      found.filled.add(column.name);
+      if (from === "uuid") found.unstable.add(column.name);
+    }
+  }
+  return found;
+}
+
+function bindingsOf({ key, written }: Plan): Binding[] {
+  return [...key, ...written];
+}
+
+function convert(planned: Planned, binding: Binding, canonical?: Canonical): Cell {
+  try {
+    const value = cellOf(planned, binding);
+    return canonical ? canonical(value) : value;
+  } catch (error) {
+    if (!(error instanceof UnfitValueError)) throw error;
+    return { unfit: error.message };
+  }
+}
+
+interface Columns {
+  readonly compared: readonly Column[];
+  readonly origins: ReadonlyMap<Column, MySqlColumn>;
+  readonly notCompared: Map<string, string>;
+}
+
+class ForwardPairing implements Pairing {
+  readonly table: Table;
+  readonly sources: readonly SourceTable[];
+  readonly columns: readonly string[];
+  readonly idColumns: readonly string[];
+  readonly spannerColumns: readonly string[];
+  readonly notCompared: Map<string, string>;
+  readonly lookup: Pairing["lookup"];
+  /** The id's columns come first. */
+  readonly #compared: readonly { readonly column: Column; readonly canonical: Canonical; readonly position: number }[];
+  readonly #bindings = new WeakMap<Plan, (Binding | undefined)[]>();
+  /** By source, how each part of its key comes from a Spanner row. Undefined where one does not. */
+  readonly #keyMakers: readonly (((stored: WireRow) => Key) | undefined)[];
+
+  constructor(table: Table, sources: readonly SourceTable[], { compared, origins, notCompared }: Columns) {
+    const key = table.key.map((part) => part.column);
+    const id = key.every((column) => compared.includes(column)) ? key : [];
+    const ordered = [...new Set([...id, ...compared])];
+    const isKeyOrigin = (origin: MySqlColumn): boolean =>
+      sources.some(({ selection }) => selection.table.key.some(({ name }) => name === origin.name));
+    const locating = [...origins].flatMap(([column, origin]) =>
+      isKeyOrigin(origin) && !column.isGenerated ? [column] : [],
+    );
+    const read = [...new Set([...key, ...ordered, ...locating])];
+    this.table = table;
+    this.sources = sources;
+    this.columns = ordered.map(({ name }) => name);
+    this.idColumns = id.map(({ name }) => name);
+    this.spannerColumns = read.map(({ name }) => name);
+    this.notCompared = notCompared;
+    this.#compared = ordered.map((column) => ({
+      column,
+      // The id must also find the row, so its text is left as it is.
+      canonical: canonicalFor(column.type, id.includes(column) ? undefined : origins.get(column)),
+      position: read.indexOf(column),
+    }));
+    this.#keyMakers = sources.map(({ selection }) => keyMaker(selection.table.key, read, origins));
+    const isExact = this.#keyMakers.every(Boolean) && !sources.some(({ isTransformed }) => isTransformed);
+    const isKeyless = sources.some(({ selection }) => selection.table.key.length === 0);
+    this.lookup =
+      id.length === 0 && key.length > 0
+        ? { mysql: "none", spanner: "none" }
+        : { mysql: isKeyless ? "none" : isExact ? "exact" : "likely", spanner: "exact" };
+  }
+
+  async fromMySql(source: number, rows: readonly FieldRow[]): Promise<(Row | undefined)[]> {
+    const table = this.sources[source];
+    if (!table) return [];
+    return (await table.plan(rows)).map((planned, index) => {
+      const stored = rows[index] ?? [];
+      if (planned === "filtered") return undefined;
+      if ("cause" in planned) return this.#refused(table, stored, planned.message);
+      const cells = this.#cellsOf(planned);
+      const unfit = cells.find(isUnfit);
+      if (!unfit) return this.#rowOf(cells);
+      return cells.indexOf(unfit) < this.idColumns.length
+        ? unplaced(table, stored, unfit.unfit)
+        : { ...this.#rowOf(cells), problem: unfit.unfit };
+    });
+  }
+
+  fromSpanner(rows: readonly WireRow[]): Promise<Row[]> {
+    return Promise.resolve(
+      rows.map((row) => this.#rowOf(this.#compared.map(({ canonical, position }) => canonical(row[position] ?? null)))),
+    );
+  }
+
+  guessInMySql(stored: WireRow): Place[] {
+    return this.#keyMakers.flatMap((keyOf, source) => {
+      const { mapping, shardId } = this.sources[source]?.route ?? {};
+      const shard = stored[this.spannerColumns.indexOf(mapping?.shardIdColumn ?? "")];
+      try {
+        return keyOf && (shard === undefined || shard === shardId) ? [mySqlPlace(source, keyOf(stored))] : [];
+      } catch (error) {
+        if (error instanceof UnfitValueError) return [];
+        throw error;
+      }
+    });
+  }
+
+  guessInSpanner(_source: number, _stored: FieldRow, { id }: Row): Place[] {
+    return id.startsWith("[") ? [JSON.parse(id) as WireRow] : [];
+  }
+
+  #cellsOf(planned: Planned): Cell[] {
+    const bindings = this.#bindingsFor(planned.plan);
+    return this.#compared.map(({ canonical }, at) => bindings[at] && convert(planned, bindings[at], canonical));
+  }
+
+  /** A row that a transformer fails on is looked for under its own key, so that it is not both missing and extra. */
+  #refused(table: SourceTable, stored: FieldRow, problem: string): Row {
+    const plain = table.plain(stored);
+    const id = plain ? this.#cellsOf(plain).slice(0, this.idColumns.length) : [];
+    if (id.length === 0 || id.some(isUnfit)) return unplaced(table, stored, problem);
+    const cells = this.columns.map((_, at) => (at < id.length ? id[at] : { unfit: problem }));
+    return { ...this.#rowOf(cells), problem, isRefused: true };
+  }
+
+  #rowOf(cells: readonly Cell[]): Row {
+    const isByContent = this.lookup.spanner === "none";
+    return { id: JSON.stringify(isByContent ? cells : cells.slice(0, this.idColumns.length)), cells };
+  }
+
+  #bindingsFor(plan: Plan): (Binding | undefined)[] {
+    let bindings = this.#bindings.get(plan);
+    if (!bindings) {
+      const all = bindingsOf(plan);
+      this.#bindings.set(
+        plan,
+        (bindings = this.#compared.map(({ column }) => all.find((each) => each.column === column))),
+      );
+      for (const { column } of all)
+        if (this.notCompared.get(column.name) === UNFILLED) this.notCompared.set(column.name, OCCASIONAL);
+    }
+    return bindings;
+  }
+}
+
+/** A row that has no key in Spanner goes by its own. */
+function unplaced({ selection, reader }: SourceTable, stored: FieldRow, problem: string): Row {
+  const key = selection.keyOf(stored);
+  const named = Object.fromEntries(selection.table.key.map(({ name }, at) => [name, key[at]]));
+  return { id: JSON.stringify({ ...named, "(shard)": reader.id }), cells: [], problem };
+}
+
+function keyMaker(
+  key: readonly MySqlColumn[],
+  read: readonly Column[],
+  origins: ReadonlyMap<Column, MySqlColumn>,
+): ((stored: WireRow) => Key) | undefined {
+  const parts = key.flatMap((part) => {
+    const position = read.findIndex((column) => origins.get(column)?.name === part.name);
+    const type = read[position]?.type;
+    if (!type || isEnumerated(part)) return [];
+    const toCell = cellConverter(part, { timezoneOffset: "+00:00", from: "spanner" });
+    return (stored: WireRow): string | number => {
+      const cell = toCell(fromWire(type, stored[position] ?? null));
+      const value = (cell.stored ?? cell).values[0] ?? "";
+      return typeof value === "object" ? value.toString("hex") : value;
+    };
+  });
+  return parts.length === key.length && key.length > 0 ? (stored) => parts.map((part) => part(stored)) : undefined;
+}

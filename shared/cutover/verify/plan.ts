@@ -1,0 +1,75 @@
+// Which tables are held against which, and which are left out.
+import { didYouMean } from "../../config/suggest.ts";
+import { linkTables } from "../../reverse/links.ts";
+import type { Router } from "../../reverse/router.ts";
+import type { SpannerDatabase } from "../../spanner/database.ts";
+import type { Table } from "../../spanner/schema.ts";
+import { UsageError } from "../../telemetry/errors.ts";
+import type { Extensions } from "../../transform/extensions.ts";
+import { asReverse, type VerifyOptions } from "../options.ts";
+import { type Setup, userTables } from "../setup.ts";
+import { routeTable, SourceTable } from "../source-table.ts";
+import { pairForward } from "./forward-pairing.ts";
+import type { Pairing } from "./pairing.ts";
+import type { SkippedTable } from "./result.ts";
+import { ReversePairing } from "./reverse-pairing.ts";
+
+export interface Planning {
+  readonly setup: Setup;
+  readonly options: VerifyOptions;
+  readonly database: SpannerDatabase;
+  readonly rerun: Extensions;
+  /** Present for the reverse direction. */
+  readonly router: Router | undefined;
+}
+
+export interface Plan {
+  readonly pairings: readonly (() => Promise<Pairing>)[];
+  readonly skipped: readonly SkippedTable[];
+}
+
+/** `only` names tables by either side's names. Empty means all. */
+export function planVerification({ setup, options, database, rerun, router }: Planning, only: readonly string[]): Plan {
+  const sources = new Map<Table, SourceTable[]>();
+  const skipped = new Map<string, SkippedTable>();
+  for (const shard of setup.shards) {
+    for (const table of shard.schema.tables.all) {
+      const routed = routeTable(setup, shard, table);
+      if (routed instanceof SourceTable)
+        sources.set(routed.route.table, [...(sources.get(routed.route.table) ?? []), routed]);
+      else {
+        const reason = routed === "dropped" ? "The mapping drops it." : routed.message;
+        skipped.set(table.name, { table: table.name, reason, isProblem: routed !== "dropped" && !router });
+      }
+    }
+  }
+  const wanted = new Set(only.map((name) => name.toLowerCase()));
+  const known = [...userTables(setup), ...setup.shards.flatMap(({ schema }) => schema.tables.all)].map(
+    ({ name }) => name,
+  );
+  const unknown = only.find((name) => !known.some((each) => each.toLowerCase() === name.toLowerCase()));
+  if (unknown !== undefined) throw new UsageError(`Neither side has a table ${unknown}.${didYouMean(unknown, known)}`);
+  const isWanted = (...names: string[]): boolean =>
+    wanted.size === 0 || names.some((name) => wanted.has(name.toLowerCase()));
+
+  const { ignoreColumns } = options;
+  const pairings = userTables(setup).flatMap((table): (() => Promise<Pairing>)[] => {
+    const own = sources.get(table) ?? [];
+    if (!isWanted(table.name, ...own.map(({ selection }) => selection.table.name))) return [];
+    const skip = (reason: string, isProblem: boolean): [] => (
+      skipped.set(table.name, { table: table.name, reason, isProblem }),
+      []
+    );
+    const shard = setup.shards.find(({ reader }) => reader === own[0]?.reader);
+    if (!shard) return skip("MySQL has no such table, or the account may not see it.", false);
+    if (!router) return [() => pairForward(table, own, { ignoreColumns, rerun })];
+    const link = linkTables(setup.spanner, shard.schema, shard.reader.database, setup.mapping, router.routing).get(
+      table,
+    );
+    if (!link?.mysql.key.length)
+      return skip("MySQL's table has no primary key. Compare it with --direction=forward.", true);
+    const rules = { options: asReverse(options, []), router, extensions: setup.extensions, rerun, ignoreColumns };
+    return [() => ReversePairing.open(database, link, setup.shards, rules)];
+  });
+  return { pairings, skipped: [...skipped.values()].filter(({ table }) => isWanted(table)) };
+}

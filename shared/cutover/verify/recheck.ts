@@ -1,0 +1,192 @@
+import { rmSync } from "node:fs";
+import { sleep } from "../../async/retry.ts";
+import { compare, type Comparison, extend, type History, isLasting } from "./history.ts";
+import { Look, type Sighting } from "./look.ts";
+import { SIDES } from "./pairing.ts";
+import type { TableProgress } from "./progress.ts";
+import type { Example, TableResult } from "./result.ts";
+import type { Sides } from "./sides.ts";
+import { sizeOf, spilledLines, SpillWriter } from "./spill.ts";
+import type { Suspect } from "./unmatched.ts";
+
+export const RECHECKING = { suspectsAtOnce: 10_000, scansPerTable: 6 };
+const FIRST_PAUSE_MS = 250;
+const LONGEST_PAUSE_MS = 15_000;
+
+type Followed = Suspect & { readonly history?: History };
+
+/** Looks at every suspect again and again, until it matches or the time is up. All tables share the wait. */
+export async function recheck(
+  tables: readonly TableRecheck[],
+  seconds: number,
+  onPass: (suspects: number) => void,
+): Promise<void> {
+  let deadline = seconds === 0 ? 0 : Infinity;
+  for (let pause = FIRST_PAUSE_MS; ; pause = Math.min(2 * pause, LONGEST_PAUSE_MS)) {
+    const isLast = Date.now() >= deadline;
+    for (const table of tables) await table.pass(isLast);
+    if (tables.every((table) => table.isSettled)) return;
+    onPass(tables.reduce((sum, table) => sum + table.suspects, 0));
+    deadline = Math.min(deadline, Date.now() + 1000 * seconds);
+    await sleep(Math.min(pause, deadline - Date.now() + 1));
+  }
+}
+
+/** One table's suspects, which stay in files between passes. */
+export class TableRecheck {
+  /** How many the last pass left. */
+  suspects = 0;
+  readonly #sides: Sides;
+  readonly #first: string;
+  readonly #maxExamples: number;
+  readonly #result: Omit<TableResult, "notCompared">;
+  #path: string | undefined;
+  #scans = 0;
+
+  constructor(sides: Sides, { matched, filtered }: TableProgress, path: string, maxExamples: number) {
+    this.#sides = sides;
+    this.#first = path;
+    this.#path = sizeOf(path) > 0 ? path : undefined;
+    this.#maxExamples = maxExamples;
+    const columns = Object.create(null) as Record<string, number>;
+    this.#result = {
+      matched,
+      missing: 0,
+      extra: 0,
+      different: 0,
+      changing: 0,
+      filtered,
+      notRechecked: 0,
+      columns,
+      examples: [],
+    };
+  }
+
+  get isSettled(): boolean {
+    return this.#path === undefined;
+  }
+
+  result(): TableResult {
+    const notCompared = [...this.#sides.pairing.notCompared].map(([column, reason]) => ({ column, reason }));
+    return { ...this.#result, columns: { ...this.#result.columns }, notCompared };
+  }
+
+  async pass(isLast: boolean): Promise<void> {
+    const { lookup } = this.#sides.pairing;
+    // Reading a whole table again is worth doing once, when lag has had its time.
+    if (this.#path === undefined || (!isLast && SIDES.some((side) => lookup[side] === "none"))) return;
+    // The first file stays as it is, for a run that resumes.
+    const left = new SpillWriter(`${this.#first}-${this.#path.endsWith("-a") ? "b" : "a"}`);
+    rmSync(left.path, { force: true });
+    this.suspects = 0;
+    const group: Followed[] = [];
+    for await (const lines of spilledLines(this.#path)) {
+      for (const line of lines) {
+        if (group.push(JSON.parse(line) as Followed) >= RECHECKING.suspectsAtOnce)
+          await this.#lookAt(group.splice(0), isLast, left);
+      }
+    }
+    await this.#lookAt(group, isLast, left);
+    left.flush();
+    this.#path = this.suspects > 0 ? left.path : undefined;
+  }
+
+  async #lookAt(suspects: readonly Followed[], isLast: boolean, left: SpillWriter): Promise<void> {
+    const look = new Look(this.#sides, suspects);
+    await look.byKey();
+    const unseen = isLast ? await this.#search(look, suspects) : new Set<string>();
+    for (const suspect of suspects) {
+      const sighting = look.sightingOf(suspect.id);
+      const comparison = compare(sighting);
+      const history = comparison.isEqual ? undefined : extend(suspect.history, sighting, comparison);
+      const rows = Math.max(suspect.counts.mysql, suspect.counts.spanner);
+      if (unseen.has(suspect.id)) this.#countUnseen(suspect);
+      else if (!history) this.#result.matched += Math.min(rows, sighting.mysql.count);
+      else if (isLast) this.#report(suspect, sighting, comparison, isLasting(history));
+      else {
+        const [mysql, spanner] = SIDES.map((side) =>
+          sighting[side].count > 0 ? sighting[side].places : suspect.places[side],
+        );
+        left.write(JSON.stringify({ ...suspect, places: { mysql, spanner }, history }));
+        this.suspects++;
+      }
+    }
+  }
+
+  /** Reads whole sides for the rows that no key finds. Returns the ids that it could not afford to look for. */
+  async #search(look: Look, suspects: readonly Suspect[]): Promise<Set<string>> {
+    const unsure = suspects.map(({ id }) => ({ id, sides: look.unsureOf(id) })).filter(({ sides }) => sides.length > 0);
+    if (this.#scans >= RECHECKING.scansPerTable) return new Set(unsure.map(({ id }) => id));
+    for (const side of SIDES) {
+      const ids = new Set(unsure.filter(({ sides }) => sides.includes(side)).map(({ id }) => id));
+      if (ids.size === 0) continue;
+      this.#scans++;
+      await look.byScan(side, ids);
+    }
+    return new Set();
+  }
+
+  #countUnseen({ counts: { mysql, spanner } }: Suspect): void {
+    const pairs = Math.min(mysql, spanner);
+    this.#result.different += pairs;
+    this.#result.missing += mysql - pairs;
+    this.#result.extra += spanner - pairs;
+    this.#result.notRechecked += Math.max(mysql, spanner);
+  }
+
+  #report(suspect: Suspect, sighting: Sighting, comparison: Comparison, isReal: boolean): void {
+    const result = this.#result;
+    const surplus = sighting.mysql.count - sighting.spanner.count;
+    const isDifferent = comparison.columns.length > 0;
+    const columns = SIDES.some((side) => comparison.pair[side]?.isRefused) ? [] : comparison.columns;
+    if (isReal) {
+      result[surplus > 0 ? "missing" : "extra"] += Math.abs(surplus);
+      if (isDifferent) result.different++;
+      for (const name of columns.map((at) => this.#sides.pairing.columns[at] ?? ""))
+        result.columns[name] = (result.columns[name] ?? 0) + 1;
+      // The scan may have left more rows of this id than are now at fault.
+      const cleared = Math.max(suspect.counts.mysql, suspect.counts.spanner) - Math.abs(surplus) - Number(isDifferent);
+      result.matched += Math.max(0, Math.min(cleared, sighting.mysql.count, sighting.spanner.count));
+    } else result.changing++;
+    const kind = !isReal ? "changing" : surplus > 0 ? "missing" : surplus < 0 ? "extra" : "different";
+    this.#keep(kind, () => this.#exampleOf(kind, suspect, sighting, { ...comparison, columns }));
+  }
+
+  /** A full list makes room for a kind that it lacks. */
+  #keep(kind: Example["kind"], example: () => Example): void {
+    const { examples } = this.#result;
+    if (examples.length < this.#maxExamples) return void examples.push(example());
+    if (examples.some((each) => each.kind === kind)) return;
+    const spare = examples.findLastIndex((each, at) => examples.findIndex((other) => other.kind === each.kind) < at);
+    if (spare >= 0) examples[spare] = example();
+  }
+
+  #exampleOf(kind: Example["kind"], { id }: Suspect, sighting: Sighting, { pair, columns }: Comparison): Example {
+    const { pairing } = this.#sides;
+    const values = JSON.parse(id) as unknown[] | Record<string, unknown>;
+    const isByContent = pairing.idColumns.length === 0;
+    const cells = (pair.mysql ?? pair.spanner)?.cells ?? [];
+    const key = Array.isArray(values)
+      ? Object.fromEntries(
+          (isByContent ? pairing.columns : pairing.idColumns).map((name, at) => [
+            name,
+            (isByContent ? cells : values)[at],
+          ]),
+        )
+      : values;
+    const [mysql, spanner] = SIDES.map((side) => sighting[side].count) as [number, number];
+    const repeated = Math.max(mysql, spanner) > 1 ? `MySQL has ${mysql} such rows, and Spanner ${spanner}.` : undefined;
+    const note = pair.mysql?.problem ?? pair.spanner?.problem ?? repeated;
+    return {
+      kind,
+      key,
+      shards: [...new Set(sighting.mysql.places.map(([source]) => pairing.sources[Number(source)]?.reader.id ?? ""))],
+      columns: columns.map((at) => ({
+        name: pairing.columns[at] ?? "",
+        mysql: pair.mysql?.cells[at],
+        spanner: pair.spanner?.cells[at],
+      })),
+      ...(note !== undefined && { note }),
+    };
+  }
+}

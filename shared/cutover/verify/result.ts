@@ -1,0 +1,59 @@
+import type { Direction } from "../options.ts";
+
+export const PROBLEMS = ["missing", "extra", "different"] as const;
+export const ROW_COUNTS = ["matched", ...PROBLEMS, "changing", "filtered"] as const;
+
+/**
+ * - `missing`: absent from Spanner. `extra`: absent from MySQL
+ * - `changing`: written on both sides throughout the recheck, and never caught equal
+ * - `filtered`: left out by a transformer or by routing
+ */
+export type RowCounts = Record<(typeof ROW_COUNTS)[number], number>;
+
+export interface Example {
+  readonly kind: (typeof PROBLEMS)[number] | "changing";
+  /** Every compared value, where the table has no key. */
+  readonly key: Readonly<Record<string, unknown>>;
+  /** The shards that have the row. */
+  readonly shards: readonly string[];
+  /** Values are as the pipeline's transformers leave them. */
+  readonly columns: readonly { readonly name: string; readonly mysql: unknown; readonly spanner: unknown }[];
+  readonly note?: string;
+}
+
+export interface TableResult extends RowCounts {
+  /** Those of the differences that were seen once only, since the table cannot be searched by key. */
+  notRechecked: number;
+  /** By column, the rows that differ in it. */
+  readonly columns: Record<string, number>;
+  readonly examples: Example[];
+  readonly notCompared: readonly { readonly column: string; readonly reason: string }[];
+}
+
+export interface SkippedTable {
+  readonly table: string;
+  readonly reason: string;
+  /** Its rows should be on the other side, and were not looked for. */
+  readonly isProblem: boolean;
+}
+
+export interface Verification {
+  readonly ok: boolean;
+  readonly direction: Direction;
+  readonly database: string;
+  readonly shards: readonly string[];
+  /** Only these were asked for. */
+  readonly onlyTables: readonly string[];
+  readonly startedAt: string;
+  readonly finishedAt: string;
+  readonly resumed: boolean;
+  readonly recheckSeconds: number;
+  readonly totals: RowCounts;
+  /** By Spanner name. */
+  readonly tables: Readonly<Record<string, TableResult>>;
+  readonly skippedTables: readonly SkippedTable[];
+}
+
+export function problemsIn(counts: RowCounts): number {
+  return counts.missing + counts.extra + counts.different;
+}

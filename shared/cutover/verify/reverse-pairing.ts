@@ -1,0 +1,264 @@
+// Spanner's rows as reverse replication would write them, against MySQL's.
+import type { Failure } from "../../batching/outcome.ts";
+import type { StreamChange } from "../../change-stream/records.ts";
+import { NEVER_RETRIED } from "../../dead-letters/line.ts";
+import type { MySqlColumn } from "../../mysql/schema.ts";
+import { isEnumerated, type Key, Selection } from "../../mysql/selection.ts";
+import type { FieldRow } from "../../mysql/stream.ts";
+import type { Match, Put, RowWrite } from "../../mysql/writes.ts";
+import { throughChain } from "../../reverse/chained.ts";
+import { needsOf } from "../../reverse/completer.ts";
+import type { Completed, Routed } from "../../reverse/item.ts";
+import type { Link } from "../../reverse/links.ts";
+import type { ReverseOptions } from "../../reverse/options.ts";
+import type { Router } from "../../reverse/router.ts";
+import { Translator } from "../../reverse/translator.ts";
+import { converterFor } from "../../spanner/convert.ts";
+import type { SpannerDatabase } from "../../spanner/database.ts";
+import { scanTable } from "../../spanner/scan.ts";
+import type { Table } from "../../spanner/schema.ts";
+import type { WireRow, WireValue } from "../../spanner/wire.ts";
+import { askEach, type Extensions } from "../../transform/extensions.ts";
+import { UnfitValueError } from "../../values/casts.ts";
+import type { SourceShard } from "../setup.ts";
+import { datastreamReader } from "../source-values.ts";
+import { canonicalField, type Cell } from "./cells.ts";
+import {
+  IGNORED,
+  ignorer,
+  mySqlPlace,
+  OCCASIONAL,
+  type Pairing,
+  type Place,
+  probeColumns,
+  type Row,
+  SAMPLE_ROWS,
+  type Source,
+  UNSTABLE,
+} from "./pairing.ts";
+
+export interface ReverseRules {
+  readonly options: ReverseOptions;
+  readonly router: Router;
+  readonly extensions: Extensions;
+  /** A second load of the transformers, which shows the columns that depend on the time or on chance. */
+  readonly rerun: Extensions;
+  readonly ignoreColumns: string | undefined;
+}
+
+type Written = { readonly shard: string; readonly put: Put } | "filtered" | Refusal;
+type Refusal = Failure & { readonly routed?: Routed };
+
+const UNFILLED = "Nothing in Spanner fills it.";
+const INSERT = {
+  type: "INSERT",
+  commitNanos: 0n,
+  transactionId: "",
+  sequence: 0,
+  recordsInTransaction: 1,
+  tag: "",
+  captureType: "NEW_ROW",
+  oldValues: {},
+} as const satisfies Partial<StreamChange>;
+
+export class ReversePairing implements Pairing {
+  readonly table: Table;
+  readonly sources: readonly Source[];
+  readonly idColumns: readonly string[];
+  readonly spannerColumns: readonly string[];
+  readonly notCompared = new Map<string, string>();
+  readonly lookup: Pairing["lookup"];
+  columns: readonly string[] = [];
+  readonly #rules: ReverseRules;
+  /** Shards have one schema, so the first speaks for all. */
+  readonly #link: Link;
+  readonly #translator: Translator;
+  readonly #plainTranslator: Translator;
+  readonly #keyNames: readonly string[];
+
+  private constructor(link: Link, sources: readonly Source[], rules: ReverseRules) {
+    const { spanner, mysql } = link;
+    const { stored, generated } = needsOf(spanner, link, false, undefined);
+    const key = spanner.key.map((part) => part.column);
+    const { plugin, chains } = rules.extensions;
+    const isTransformed = plugin?.toSourceRow !== undefined || chains?.of(spanner.name) !== undefined;
+    const isKeyPlain = mysql.key.every((part) => !part.isGenerated);
+    const isDerivable = key.every((column) => link.columns.has(column) || column === link.shardColumn);
+    const isUtc = /^.00:00$/.test(rules.options.sourceDbTimezoneOffset);
+    this.table = spanner;
+    this.sources = sources;
+    this.spannerColumns = [...key, ...stored, ...generated].map(({ name }) => name);
+    this.#keyNames = (isKeyPlain ? mysql.key : mysql.keySources).map(({ name }) => name);
+    this.idColumns = ["(shard)", ...this.#keyNames];
+    this.lookup = {
+      mysql: isKeyPlain && !mysql.key.some(isEnumerated) ? "exact" : "likely",
+      spanner: isDerivable && isUtc && !isTransformed ? "exact" : "likely",
+    };
+    this.#rules = rules;
+    this.#link = link;
+    // A column that MySQL lacks is listed, and does not make every row a failure.
+    this.#translator = new Translator(link, { ...rules.options, unknownColumns: "drop" }, plugin);
+    this.#plainTranslator = new Translator(link, rules.options, undefined);
+  }
+
+  static async open(
+    database: SpannerDatabase,
+    link: Link,
+    shards: readonly SourceShard[],
+    rules: ReverseRules,
+  ): Promise<Pairing> {
+    const sources = shards.flatMap(({ reader, schema }) => {
+      const table = schema.tables.find(link.mysql.name);
+      return table ? [{ reader, selection: new Selection(table) }] : [];
+    });
+    const pairing = new ReversePairing(link, sources, rules);
+    const scan = { table: link.spanner.name, columns: pairing.spannerColumns, keyWidth: link.spanner.key.length };
+    let sample: readonly WireRow[] = [];
+    for await (const rows of scanTable(database, scan)) {
+      sample = rows.slice(0, SAMPLE_ROWS);
+      break;
+    }
+    await pairing.#chooseColumns(sample);
+    return pairing;
+  }
+
+  fromMySql(source: number, rows: readonly FieldRow[]): Promise<Row[]> {
+    const { reader, selection } = this.sources[source] ?? {};
+    const columns = selection?.table.columns;
+    const cellsAt = (names: readonly string[]): ((row: FieldRow) => Cell[]) => {
+      const found = names.map((name) => columns?.find(name));
+      const positions = found.map((column) => (column ? (columns?.all.indexOf(column) ?? -1) : -1));
+      return (row) =>
+        found.map((column, at) =>
+          column ? canonicalField(column, row[positions[at] ?? -1]) : { unfit: "The shard lacks it." },
+        );
+    };
+    const [keyOf, cellsOf] = [cellsAt(this.#keyNames), cellsAt(this.columns)];
+    return Promise.resolve(
+      rows.map((row) => ({ id: JSON.stringify([reader?.id, ...keyOf(row)]), cells: cellsOf(row) })),
+    );
+  }
+
+  async fromSpanner(rows: readonly WireRow[]): Promise<(Row | undefined)[]> {
+    return (await this.#write(rows, this.#rules.extensions)).map((written, index) => {
+      if (written === "filtered") return undefined;
+      if ("cause" in written) return this.#refused(rows[index] ?? [], written);
+      const cells = cellsIn(written.put);
+      for (const name of cells.keys())
+        if (this.notCompared.get(name) === UNFILLED) this.notCompared.set(name, OCCASIONAL);
+      const id = JSON.stringify([written.shard, ...this.#keyNames.map((name) => cells.get(name))]);
+      return { id, cells: this.columns.map((name) => cells.get(name)) };
+    });
+  }
+
+  guessInMySql(_stored: WireRow, { id }: Row): Place[] {
+    if (!id.startsWith("[") || this.lookup.mysql !== "exact") return [];
+    const [shard, ...key] = JSON.parse(id) as Key;
+    const source = this.sources.findIndex(({ reader }) => reader.id === shard);
+    return source < 0 ? [] : [mySqlPlace(source, key)];
+  }
+
+  guessInSpanner(source: number, stored: FieldRow): Place[] {
+    const { reader, selection } = this.sources[source] ?? {};
+    try {
+      const key = this.table.key.map(({ column }): WireValue | undefined => {
+        if (column === this.#link.shardColumn) return reader?.id;
+        const origin = selection?.table.columns.find(this.#link.columns.get(column)?.name ?? "");
+        const field = origin && stored[selection?.table.columns.all.indexOf(origin) ?? -1];
+        return (
+          origin &&
+          converterFor(column.type, typeof field === "string" ? "utf8" : "hex")(datastreamReader(origin)(field))
+        );
+      });
+      return key.every((part) => part !== undefined) ? [key] : [];
+    } catch (error) {
+      if (error instanceof UnfitValueError) return [];
+      throw error;
+    }
+  }
+
+  async #chooseColumns(sample: readonly WireRow[]): Promise<void> {
+    const { spanner, mysql, columns, spannerOnly } = this.#link;
+    const run = async (extensions: Extensions): Promise<Map<string, Cell>[]> =>
+      (await this.#write(sample, extensions)).map((each) =>
+        typeof each === "object" && "put" in each ? cellsIn(each.put) : new Map(),
+      );
+    const first = await run(this.#rules.extensions);
+    const { filled, unstable } = probeColumns(first, await run(this.#rules.rerun));
+    if (filled.size === 0) for (const { name } of columns.values()) filled.add(name);
+    const isIgnored = ignorer(this.#rules.ignoreColumns, [spanner.name, mysql.name]);
+    const reasonAgainst = ({ name, isGenerated }: MySqlColumn): string | undefined => {
+      if (isGenerated) return "MySQL generates it.";
+      if (isIgnored(name)) return IGNORED;
+      if (!filled.has(name)) return UNFILLED;
+      const isComputed = first.some((cells) => cells.has(name) && cells.get(name) === undefined);
+      return unstable.has(name) ? UNSTABLE : isComputed ? "MySQL works it out from SQL or from WKT." : undefined;
+    };
+    for (const column of spanner.columns.all)
+      if (!columns.has(column) && !spannerOnly.has(column))
+        this.notCompared.set(column.name, "MySQL has no column of this name.");
+    this.columns = mysql.columns.all.flatMap((column) => {
+      const reason = reasonAgainst(column);
+      if (reason !== undefined) this.notCompared.set(column.name, reason);
+      return reason === undefined ? [column.name] : [];
+    });
+  }
+
+  async #write(rows: readonly WireRow[], { chains, plugin }: Extensions): Promise<Written[]> {
+    const { router } = this.#rules;
+    const targets = await askEach(router.plugin, rows, (row) =>
+      router.route(this.#insertOf(row), this.table, this.#link.shardColumn),
+    );
+    const routed = targets.flatMap(({ target }): Routed[] =>
+      typeof target === "object" && "stage" in target ? [target] : [],
+    );
+    const chain = chains?.of(this.table.name);
+    const subjects = chain ? await throughChain(chain, this.#link, routed) : routed;
+    const translations = (
+      await askEach(plugin, subjects, (each) =>
+        each === "filtered" || "cause" in each ? each : this.#translator.translate(each),
+      )
+    ).values();
+    return targets.map(({ target }) => {
+      if (target === "skipped" || "cause" in target) return target === "skipped" ? "filtered" : target;
+      const writes = translations.next().value ?? "filtered";
+      if (writes === "filtered") return writes;
+      if ("cause" in writes) return { ...writes, routed: target };
+      const put = writes.find((write) => write.kind === "put");
+      return put ? { shard: target.shard, put } : "filtered";
+    });
+  }
+
+  /** A row that cannot be written is looked for under its own key, so that it is not both missing and extra. */
+  #refused(stored: WireRow, { routed, message: problem }: Refusal): Row {
+    const removal = routed && this.#plainTranslator.translate({ ...routed, before: routed.after, after: undefined });
+    const [write] = Array.isArray(removal) ? (removal as RowWrite[]) : [];
+    const cells = write && cellsIn(write.match);
+    if (!routed || !cells || !this.#keyNames.every((name) => cells.has(name))) {
+      const key = this.table.key.map(({ column }, at) => [column.name, stored[at]]);
+      return { id: JSON.stringify(Object.fromEntries(key)), cells: [], problem };
+    }
+    const id = JSON.stringify([routed.shard, ...this.#keyNames.map((name) => cells.get(name))]);
+    return { id, cells: this.columns.map(() => ({ unfit: problem })), problem, isRefused: true };
+  }
+
+  #insertOf(row: WireRow): Completed {
+    const cells = this.spannerColumns.map((name, at) => [name, row[at] ?? null] as const);
+    const keys = Object.fromEntries(cells.splice(0, this.table.key.length));
+    const after = Object.fromEntries(cells);
+    const change = { ...INSERT, table: this.table.name, keys, newValues: after };
+    return { stage: "completed", change, retries: NEVER_RETRIED, after, before: undefined };
+  }
+}
+
+function cellsIn({ columns, cells }: Match): Map<string, Cell> {
+  return new Map(
+    columns.map((column, at) => {
+      const cell = cells[at];
+      return [
+        column.name,
+        !cell || cell.isComputed ? undefined : canonicalField(column, (cell.stored ?? cell).values[0]),
+      ];
+    }),
+  );
+}

@@ -1,0 +1,113 @@
+import pLimit from "p-limit";
+import { type Own, owning } from "../../async/owning.ts";
+import { tuneHeapForBatches } from "../../batching/heap.ts";
+import { loadShards } from "../../mysql/shards-file.ts";
+import { loadShardingPlugin, Router } from "../../reverse/router.ts";
+import { log } from "../../telemetry/log.ts";
+import { loadChains } from "../../transform/extensions.ts";
+import { Databases } from "../databases.ts";
+import { asReverse, directionsOf, type VerifyOptions } from "../options.ts";
+import { loadRules, readerOf } from "../setup.ts";
+import { planVerification } from "./plan.ts";
+import { Progress } from "./progress.ts";
+import { recheck, TableRecheck } from "./recheck.ts";
+import { problemsIn, ROW_COUNTS, type RowCounts, type Verification } from "./result.ts";
+import { scanPairing } from "./scan.ts";
+import { Sides } from "./sides.ts";
+
+export type OnProgress = (
+  progress: { readonly table: string; readonly rows: number } | { readonly suspects: number },
+) => void;
+
+/** Datastream alone can take a minute. An emulator has nothing of the kind before it. */
+const RECHECK_SECONDS = { service: 120, emulator: 5 };
+/** Options that change how a run goes, but not what it finds. */
+const INCIDENTAL = [
+  "report",
+  "recheckFor",
+  "maxRowsPerSecond",
+  "maxExamples",
+  "resume",
+  "stateDirectory",
+  "logLevel",
+  "spannerPriority",
+  "queryTimeoutSeconds",
+];
+
+/** Compares every row of the shards with Spanner. It writes to neither. */
+export function verify(
+  options: VerifyOptions,
+  only: readonly string[] = [],
+  onProgress: OnProgress = () => {},
+): Promise<Verification> {
+  tuneHeapForBatches();
+  return owning((own) => run(options, only, onProgress, own));
+}
+
+async function run(
+  options: VerifyOptions,
+  only: readonly string[],
+  onProgress: OnProgress,
+  own: Own,
+): Promise<Verification> {
+  const [direction = "forward"] = directionsOf(options);
+  const configs = await loadShards(options.sourceShardsFilePath);
+  const { mapping, extensions } = await loadRules(options, direction);
+  own(extensions);
+  const rerun = { ...extensions, chains: own(await loadChains(options, direction)) };
+  const shardIds = configs.map(({ logicalShardId }) => logicalShardId);
+  const reverse = direction === "reverse" ? asReverse(options, []) : undefined;
+  const router = reverse && new Router(reverse, shardIds, mapping, own(await loadShardingPlugin(reverse)));
+  const readers = configs.map((config) => own(readerOf(config, options, direction)));
+  const [{ database, current: spanner }, shards] = await Promise.all([
+    own(new Databases(options)).main(),
+    pLimit(16).map(readers, async (reader) => ({ reader, schema: await reader.schema() })),
+  ]);
+  const setup = { options, mapping, extensions, spanner, shards };
+  const { pairings, skipped } = planVerification({ setup, options, database, rerun, router }, only);
+
+  const decisive = Object.entries(options).filter(([name]) => !INCIDENTAL.includes(name));
+  const servers = configs.map(({ logicalShardId, host, port, dbName }) => [logicalShardId, host, port, dbName]);
+  const progress = await Progress.open(
+    options.stateDirectory,
+    [database.name, servers, only, decisive],
+    options.resume,
+  );
+  if (options.resume && !progress.isResumed)
+    log.warn("No interrupted run has these options, so this one starts from the beginning.");
+  const recheckSeconds = options.recheckFor ?? RECHECK_SECONDS[database.isEmulated ? "emulator" : "service"];
+  const rechecks = new Map<string, TableRecheck>();
+  let isFinished = false;
+  try {
+    for (const pair of pairings) {
+      const sides = new Sides(await pair(), database, options.maxRowsPerSecond);
+      const { name } = sides.pairing.table;
+      let rows = 0;
+      const scanned = await scanPairing(sides, progress, (more) => onProgress({ table: name, rows: (rows += more) }));
+      rechecks.set(name, new TableRecheck(sides, scanned, progress.pathOf(name, "suspects"), options.maxExamples));
+    }
+    await recheck([...rechecks.values()], recheckSeconds, (suspects) => onProgress({ suspects }));
+    isFinished = true;
+  } finally {
+    progress.close(isFinished);
+  }
+
+  const tables = [...rechecks].map(([name, table]) => [name, table.result()] as const);
+  const sum = (count: keyof RowCounts): number => tables.reduce((total, [, table]) => total + table[count], 0);
+  const totals = Object.fromEntries(ROW_COUNTS.map((count) => [count, sum(count)])) as RowCounts;
+  return {
+    // Nothing compared proves nothing.
+    ok: tables.length > 0 && problemsIn(totals) === 0 && !skipped.some(({ isProblem }) => isProblem),
+    direction,
+    database: database.name,
+    shards: shardIds,
+    onlyTables: only,
+    startedAt: new Date(progress.startedAt).toISOString(),
+    finishedAt: new Date().toISOString(),
+    resumed: progress.isResumed,
+    recheckSeconds,
+    totals,
+    tables: Object.fromEntries(tables),
+    skippedTables: skipped,
+  };
+}

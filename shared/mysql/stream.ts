@@ -1,0 +1,55 @@
+import type { Connection } from "mysql2";
+import { DeadlineError, type MySqlConnection } from "./connection.ts";
+import type { Sql } from "./sql.ts";
+
+export type Field = string | number | Buffer | null;
+export type FieldRow = readonly Field[];
+
+const BATCH = { rows: 1000, bytes: 4 * 2 ** 20 };
+/** A table whose key cannot be read in order is sorted before its first row comes. */
+const SILENCE_MS = 600_000;
+
+/** A query's rows in batches, at the caller's pace. Leaving early destroys the connection. */
+export async function* streamRows(connection: MySqlConnection, { text, values }: Sql): AsyncGenerator<FieldRow[]> {
+  // Only the driver's callback layer can pause a result.
+  const core = (connection.driver as unknown as { connection: Connection }).connection;
+  const full: FieldRow[][] = [];
+  let [batch, bytes] = [[] as FieldRow[], 0];
+  let ending: { readonly error?: unknown } | undefined;
+  let wake = (): void => {};
+  const end = (error?: unknown): void => {
+    ending ??= { error };
+    wake();
+  };
+  const take = (row: FieldRow): void => {
+    for (const field of row) if (field !== null && typeof field !== "number") bytes += field.length;
+    if (batch.push(row) < BATCH.rows && bytes < BATCH.bytes) return;
+    if (full.push(batch) > 1) core.pause();
+    [batch, bytes] = [[], 0];
+    wake();
+  };
+  core.on("error", end);
+  try {
+    core
+      .execute({ sql: text, rowsAsArray: true }, [...values])
+      .on("result", (row) => take(row as unknown as FieldRow))
+      .on("error", end)
+      .on("end", () => end());
+    while (full.length > 0 || !ending) {
+      const next = full.shift();
+      if (next) {
+        yield next;
+        core.resume();
+        continue;
+      }
+      const silence = setTimeout(() => end(new DeadlineError(`no row within ${SILENCE_MS / 1000} s`)), SILENCE_MS);
+      await new Promise<void>((resolve) => (wake = resolve));
+      clearTimeout(silence);
+    }
+    if (ending.error) throw ending.error;
+    if (batch.length > 0) yield batch;
+  } finally {
+    core.off("error", end);
+    if (!ending || ending.error) connection.destroy();
+  }
+}

@@ -1,0 +1,60 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { toEnvironment } from "../../shared/config/environment.ts";
+import { loadOptions } from "../../shared/config/load.ts";
+import { diagnose } from "../../shared/cutover/doctor/doctor.ts";
+import { doctorOptions, statusOptions, verifyOptions } from "../../shared/cutover/options.ts";
+import { StatusWatch } from "../../shared/cutover/status/status.ts";
+import { verify } from "../../shared/cutover/verify/verify.ts";
+import { encodeMutations } from "../../shared/spanner/encoding.ts";
+import { readWhole } from "../../shared/storage/read-whole.ts";
+import { captureLogs, scratchFolder } from "./forward.ts";
+import { createMySqlDatabase } from "./mysql.ts";
+import { createDatabase } from "./spanner.ts";
+
+const load = (spec, options) => loadOptions(spec, { env: toEnvironment(options), readFile: readWhole });
+
+export async function statusOf(given: Record<string, unknown>) {
+  const options = await load(statusOptions, given);
+  const watch = await StatusWatch.open(options);
+  return watch.look(options).finally(() => watch.close());
+}
+
+export const doctor = async (given: Record<string, unknown>) => diagnose(await load(doctorOptions, given));
+
+/** A Spanner database and MySQL shards, with nothing between them. `files` become options that name files. */
+export async function twoSides({ spanner, mysql, shards: ids = ["a"], dialect = "googlesql", files = {} }) {
+  const main = await createDatabase(spanner, dialect);
+  const shards = Object.fromEntries(await Promise.all(ids.map(async (id) => [id, await createMySqlDatabase(mysql)])));
+  const folder = scratchFolder();
+  const write = (name: string, content: string) => (writeFileSync(join(folder, name), content), join(folder, name));
+  const entries = ids.map((id) => ({ logicalShardId: id, ...shards[id].entry }));
+  const named = Object.entries<string>(files).map(([option, text]) => [
+    option,
+    write(`${option}.${option.endsWith("Module") ? "mjs" : "json"}`, text),
+  ]);
+  const base = {
+    ...main.address,
+    sourceShardsFilePath: write("shards.json", JSON.stringify(entries)),
+    deadLetterQueueDirectory: join(folder, "dlq"),
+    ...Object.fromEntries(named),
+  };
+  return {
+    main,
+    shards,
+    folder,
+    write,
+    base,
+    logs: captureLogs(),
+    mysql: shards[ids[0]].query,
+    commit: (...mutations) => main.database.transact({}, (txn) => txn.commit(encodeMutations(mutations))),
+    verify: async (extra = {}, only = [], onProgress?) =>
+      verify(await load(verifyOptions, { ...base, stateDirectory: folder, recheckFor: 0, ...extra }), only, onProgress),
+  };
+}
+
+/** A table's counts, without those that are zero. */
+export function rowCounts({ matched, missing, extra, different, changing, filtered }) {
+  const counts = { matched, missing, extra, different, changing, filtered };
+  return Object.fromEntries(Object.entries(counts).filter(([, count]) => count !== 0));
+}
