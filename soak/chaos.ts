@@ -1,0 +1,53 @@
+import { setTimeout as pause } from "node:timers/promises";
+import type { MySqlServer } from "../cli/local/mysql.ts";
+import type { Cloud } from "./cloud.ts";
+import { type Call, type CallFault, type Fault, MESSAGE_FAULTS, type MessageFault } from "./faults.ts";
+import type { Random } from "./random.ts";
+
+export interface ChaosSpec {
+  readonly cloud: Cloud;
+  /** Given where MySQL is the target. */
+  readonly mysql: MySqlServer | undefined;
+  readonly random: Random;
+  readonly onFault: (fault: Fault) => void;
+}
+
+const PAUSE_MS = 900;
+
+/** The kind of a fault, of which a phase must see each. */
+export function kindOf(fault: Fault): string {
+  return fault.includes(" ") ? `fail ${fault.split(" ")[1]} a call` : fault;
+}
+
+export function kindsFor(mysql: MySqlServer | undefined): string[] {
+  return ["kill", ...MESSAGE_FAULTS, "fail before a call", "fail after a call", ...(mysql ? ["restartMySql"] : [])];
+}
+
+/** Deals faults from a shuffled deck, so that every kind comes round, until it is told to stop. */
+export async function runChaos({ cloud, mysql, random, onFault }: ChaosSpec, signal: AbortSignal): Promise<void> {
+  const calls: Call[] = [
+    "spannerCommit",
+    "spannerCommit",
+    "publish",
+    "fileWrite",
+    "fileDelete",
+    ...(mysql ? (["mysqlCommit"] as const) : []),
+  ];
+  const how = (): "passing" | "refusal" | "kill" =>
+    random.oneIn(6) ? "kill" : random.oneIn(2) ? "refusal" : "passing";
+  while (!signal.aborted) {
+    const failures = calls.flatMap((call) => [`${call} before ${how()}`, `${call} after ${how()}`] as const);
+    for (const fault of random.shuffled<Fault>([
+      "kill",
+      ...MESSAGE_FAULTS,
+      ...failures,
+      ...(mysql ? (["restartMySql"] as const) : []),
+    ])) {
+      if (!(await pause(PAUSE_MS, true, { signal }).catch(() => false))) return;
+      if (fault === "kill") cloud.kill();
+      else if (fault === "restartMySql") await mysql?.restart().then(() => onFault(fault));
+      else if (fault.includes(" ")) await cloud.failCall(fault as CallFault);
+      else cloud.upsetMessage(fault as MessageFault);
+    }
+  }
+}

@@ -1,0 +1,112 @@
+// The application's own reads and writes, on either database.
+import { format } from "mysql2/promise";
+import type { MySqlDatabase } from "../cli/local/mysql.ts";
+import { spannerNow } from "../shared/change-stream/source.ts";
+import type { SpannerDatabase } from "../shared/spanner/database.ts";
+import { encodeKeySet, encodeMutations, type Mutation } from "../shared/spanner/encoding.ts";
+import { columnsOf, type ShardId, SHARDS, type ShopTable, TABLES } from "./shop.ts";
+import { type Contents, rowId } from "./truth.ts";
+import type { Values, Write } from "./workload.ts";
+
+export type Shards = Readonly<Record<ShardId, MySqlDatabase>>;
+
+/** `versions` is the key and the version alone, which is much quicker to read. */
+export type Detail = "rows" | "versions";
+
+function columnsFor(table: ShopTable, detail: Detail): string[] {
+  return detail === "rows" ? columnsOf(table) : [...table.primaryKeys, "version"];
+}
+
+export async function writeMySql(shards: Shards, writes: readonly Write[]): Promise<number> {
+  for (const shard of SHARDS) {
+    const statements = writes.filter((write) => write.shard === shard).map(statementOf);
+    await shards[shard].query(["BEGIN", ...statements, "COMMIT"].join(";"));
+  }
+  return Date.now() + 1;
+}
+
+function statementOf({ table, kind, values }: Write): string {
+  const key = values.slice(0, table.primaryKeys.length);
+  const where = table.primaryKeys.map((name) => `${name} = ?`).join(" AND ");
+  if (kind === "insert") return format(`INSERT INTO ${table.name} VALUES (?)`, [[...values]]);
+  if (kind === "delete") return format(`DELETE FROM ${table.name} WHERE ${where}`, key);
+  const assignments = columnsOf(table).map((name) => `${name} = ?`);
+  return format(`UPDATE ${table.name} SET ${assignments.join()} WHERE ${where}`, [...values, ...key]);
+}
+
+/** One transaction's writes as a change stream has them: one for each row, and none for a row that came and went. */
+export function netWrites(writes: readonly Write[]): Write[] {
+  const rows = new Map<string, { readonly isNew: boolean; readonly last: Write }>();
+  for (const write of writes) {
+    const id = rowId(write.table, write.shard, write.values);
+    rows.set(id, { isNew: rows.get(id)?.isNew ?? write.kind === "insert", last: write });
+  }
+  return [...rows.values()].filter(({ isNew, last }) => !isNew || last.kind !== "delete").map(({ last }) => last);
+}
+
+export async function writeSpanner(database: SpannerDatabase, writes: readonly Write[]): Promise<number> {
+  const rowsOf = (table: ShopTable, deletes: boolean): Values[] =>
+    writes
+      .filter((write) => write.table === table && (write.kind === "delete") === deletes)
+      .map(({ shard, values }) => [shard, ...values]);
+  const mutations = encodeMutations([
+    ...TABLES.map((table): Mutation => ({
+      kind: "upsert",
+      table: table.name,
+      columns: ["shard", ...columnsOf(table)],
+      rows: rowsOf(table, false),
+    })),
+    ...TABLES.toReversed().map((table): Mutation => ({ kind: "delete", table: table.name, rows: rowsOf(table, true) })),
+  ]);
+  return Math.ceil(
+    Number((await database.transact({}, (transaction) => transaction.commit(mutations))) / 1000n) / 1000,
+  );
+}
+
+/** As the database was when this was called. */
+export async function readSpanner(database: SpannerDatabase, detail: Detail): Promise<Contents> {
+  const now = await spannerNow(database);
+  const contents = new Map<string, Values>();
+  for (const table of TABLES) {
+    const read = {
+      table: table.name,
+      columns: ["shard", ...columnsFor(table, detail)],
+      keySet: encodeKeySet({ prefixes: [[]] }),
+    };
+    for (const [shard, ...values] of (await database.read(read, now)) as [ShardId, ...Values][])
+      contents.set(rowId(table, shard, values), values);
+  }
+  return contents;
+}
+
+/** One statement for each shard, and so one snapshot. */
+export async function readMySql(shards: Shards, detail: Detail): Promise<Contents> {
+  const texts = (table: ShopTable): string =>
+    columnsFor(table, detail)
+      .map((name) => `CAST(${name} AS CHAR)`)
+      .join();
+  const sql = TABLES.map((table, index) => `SELECT ${index}, JSON_ARRAY(${texts(table)}) FROM ${table.name}`).join(
+    " UNION ALL ",
+  );
+  const results = await Promise.all(SHARDS.map(async (shard) => [shard, await shards[shard].query(sql)] as const));
+  return new Map(
+    results.flatMap(([shard, rows]) =>
+      rows.map(([index, json]) => {
+        const values = JSON.parse(String(json)) as Values;
+        return [rowId(TABLES[Number(index)] as ShopTable, shard, values), values] as const;
+      }),
+    ),
+  );
+}
+
+/** Events or changes by table and shard, as `status` should count them. */
+export class Sent {
+  readonly lines = new Map<string, number>();
+  total = 0;
+
+  add(table: ShopTable, shard: ShardId, count: number): void {
+    const id = `${table.name} ${shard}`;
+    this.lines.set(id, (this.lines.get(id) ?? 0) + count);
+    this.total += count;
+  }
+}

@@ -1,0 +1,54 @@
+// Loaded into each function's process before its own code. It fails the calls that it is told to.
+import { subscribe } from "node:diagnostics_channel";
+import { writeSync } from "node:fs";
+import type { IncomingMessage } from "node:http";
+import { MySqlConnection } from "../shared/mysql/connection.ts";
+import { loadClients } from "../shared/pubsub/client.ts";
+import { Transaction } from "../shared/spanner/transaction.ts";
+import { storage } from "../shared/storage/storage.ts";
+import { OutageError } from "../shared/telemetry/errors.ts";
+import { ARM_PATH, type Call, FIRED_MARK } from "./faults.ts";
+
+type Method = (this: unknown, ...args: unknown[]) => Promise<unknown>;
+
+const [UNAVAILABLE, PERMISSION_DENIED] = [14, 7];
+const armed: string[] = [];
+
+subscribe("http.server.request.start", (message) => {
+  const { url = "" } = (message as { request: IncomingMessage }).request;
+  if (url.startsWith(ARM_PATH)) armed.push(decodeURIComponent(url.slice(ARM_PATH.length)));
+});
+
+function intercept(
+  call: Call,
+  [owner, name]: readonly [object, string],
+  errorOf: (isPassing: boolean, receiver: unknown) => Error,
+  applies: (first: unknown) => boolean = () => true,
+): void {
+  const methods = owner as Record<string, Method>;
+  const original = methods[name] as Method;
+  methods[name] = async function (...args) {
+    const index = applies(args[0]) ? armed.findIndex((fault) => fault.startsWith(`${call} `)) : -1;
+    if (index < 0) return original.apply(this, args);
+    const [fault = ""] = armed.splice(index, 1);
+    const [, when, how] = fault.split(" ");
+    if (when === "after") await original.apply(this, args);
+    writeSync(1, `${FIRED_MARK}${fault}\n`);
+    if (how === "kill") process.kill(process.pid, "SIGKILL");
+    throw errorOf(how === "passing", this);
+  };
+}
+
+const grpcError = (isPassing: boolean): Error =>
+  Object.assign(new Error("Injected."), { code: isPassing ? UNAVAILABLE : PERMISSION_DENIED });
+const outage = (): Error => new OutageError("Injected.");
+const lostConnection = (_: boolean, connection: unknown): Error => {
+  (connection as MySqlConnection).destroy();
+  return Object.assign(new Error("Injected."), { fatal: true });
+};
+
+intercept("spannerCommit", [Transaction.prototype, "commit"], grpcError);
+intercept("mysqlCommit", [MySqlConnection.prototype, "query"], lostConnection, (sql) => sql === "COMMIT");
+intercept("publish", [(await loadClients()).clients.PublisherClient.prototype, "publish"], grpcError);
+intercept("fileWrite", [storage, "write"], outage);
+intercept("fileDelete", [storage, "remove"], outage);

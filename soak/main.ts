@@ -1,0 +1,52 @@
+import { appendFileSync, mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { parseArgs } from "node:util";
+import { formatCount } from "../cli/summary.ts";
+import { integer } from "../shared/config/option-types.ts";
+import { kindOf } from "./chaos.ts";
+import { migrate } from "./migration.ts";
+import type { PhaseResult } from "./phase.ts";
+
+const { values } = parseArgs({
+  options: {
+    seed: { type: "string", default: "1" },
+    events: { type: "string", default: "6000" },
+    faults: { type: "string", default: "40" },
+    minutes: { type: "string", default: "15" },
+  },
+});
+const whole = (name: keyof typeof values): number => integer(1, 10_000_000).parse(values[name]);
+const goal = { seed: whole("seed"), events: whole("events"), faults: whole("faults") };
+
+function describe(title: string, { seconds, events, faults, samples, totals, rows }: PhaseResult): string {
+  const kinds = faults.map(kindOf);
+  const counts = [...new Set(kinds)].sort().map((kind) => `${kind} ${kinds.filter((each) => each === kind).length}`);
+  return [
+    `${title}: ${Math.round(seconds)} s`,
+    `  events  ${formatCount(events)} sent; status counts ${formatCount(totals.applied)} applied and ${formatCount(totals.stale)} stale`,
+    `  faults  ${faults.length}: ${counts.join(", ")}`,
+    `  status  ${samples.taken} samples, ${samples.withTime} with a time, ${samples.withTimeAndWork} of those with work under way, ${samples.safe} safe; none claimed too much`,
+    `  verify  no false alarm under traffic; then ${formatCount(rows)} rows matched, as in the tally`,
+  ].join("\n");
+}
+
+console.log(
+  `Seed ${goal.seed}: at least ${formatCount(goal.events)} events and ${goal.faults} faults, within ${whole("minutes")} minutes.`,
+);
+const folder = mkdtempSync(join(tmpdir(), "spanferry-soak-"));
+const cleanUps: (() => unknown)[] = [];
+try {
+  const signal = AbortSignal.timeout(60_000 * whole("minutes"));
+  const onLog = (line: string): void =>
+    appendFileSync(join(folder, "functions.log"), `${new Date().toISOString()} ${line}\n`);
+  const defer = (cleanUp: () => unknown): void => void cleanUps.push(cleanUp);
+  for await (const [title, result] of migrate({ goal, folder, signal, defer, onLog }))
+    console.log(describe(title, result));
+  rmSync(folder, { recursive: true });
+} catch (error) {
+  console.error(error, `\nThe files and the functions' log are in ${folder}.`);
+  process.exitCode = 1;
+}
+for (const cleanUp of cleanUps.reverse()) await Promise.resolve(cleanUp()).catch(() => {});
+process.exit();

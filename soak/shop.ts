@@ -1,0 +1,64 @@
+// The database that is migrated: two MySQL shards with foreign and unique keys, merged into one Spanner database.
+import type { TableSpec } from "../cli/local/datastream-files.ts";
+
+export const SHARDS = ["east", "west"] as const;
+export type ShardId = (typeof SHARDS)[number];
+
+/** Parents first. Every table ends with `version`, which no two writes share. */
+export const TABLES = [
+  {
+    name: "customers",
+    primaryKeys: ["customer_id"],
+    columns: { customer_id: "long", email: "string", note: "string", version: "long" },
+  },
+  {
+    name: "orders",
+    primaryKeys: ["order_id"],
+    columns: { order_id: "long", customer_id: "long", total: "decimal", version: "long" },
+  },
+  {
+    name: "items",
+    primaryKeys: ["order_id", "item_id"],
+    columns: { order_id: "long", item_id: "long", quantity: "long", version: "long" },
+  },
+] as const satisfies readonly TableSpec[];
+export type ShopTable = (typeof TABLES)[number];
+export const [CUSTOMERS, ORDERS, ITEMS] = TABLES;
+
+export const MYSQL_DDL = `
+  CREATE TABLE customers (customer_id BIGINT PRIMARY KEY, email VARCHAR(40) NOT NULL UNIQUE, note VARCHAR(80),
+    version BIGINT NOT NULL) COLLATE utf8mb4_bin;
+  CREATE TABLE orders (order_id BIGINT PRIMARY KEY, customer_id BIGINT NOT NULL, total DECIMAL(20, 2) NOT NULL,
+    version BIGINT NOT NULL, FOREIGN KEY (customer_id) REFERENCES customers (customer_id));
+  CREATE TABLE items (order_id BIGINT, item_id BIGINT, quantity BIGINT NOT NULL, version BIGINT NOT NULL,
+    PRIMARY KEY (order_id, item_id), FOREIGN KEY (order_id) REFERENCES orders (order_id))`;
+
+/** `note` is too short for a few rows, until `WIDEN_NOTE`. */
+export const SPANNER_DDL = `
+  CREATE TABLE customers (shard STRING(9) NOT NULL, customer_id INT64 NOT NULL, email STRING(40) NOT NULL,
+    note STRING(40), version INT64 NOT NULL) PRIMARY KEY (shard, customer_id);
+  CREATE UNIQUE INDEX customers_by_email ON customers (shard, email);
+  CREATE TABLE orders (shard STRING(9) NOT NULL, order_id INT64 NOT NULL, customer_id INT64 NOT NULL,
+    total NUMERIC NOT NULL, version INT64 NOT NULL,
+    FOREIGN KEY (shard, customer_id) REFERENCES customers (shard, customer_id)) PRIMARY KEY (shard, order_id);
+  CREATE TABLE items (shard STRING(9) NOT NULL, order_id INT64 NOT NULL, item_id INT64 NOT NULL,
+    quantity INT64 NOT NULL, version INT64 NOT NULL) PRIMARY KEY (shard, order_id, item_id),
+    INTERLEAVE IN PARENT orders ON DELETE CASCADE`;
+export const WIDEN_NOTE = "ALTER TABLE customers ALTER COLUMN note STRING(80)";
+export const CHANGE_STREAM = `CREATE CHANGE STREAM changes FOR customers, orders, items
+  OPTIONS (value_capture_type = 'NEW_ROW')`;
+
+export function columnsOf(table: ShopTable): string[] {
+  return Object.keys(table.columns);
+}
+
+export function sessionFile(): object {
+  const side = (added: readonly string[]): object =>
+    Object.fromEntries(
+      TABLES.map((table) => {
+        const ColDefs = Object.fromEntries([...columnsOf(table), ...added].map((Name) => [Name, { Name }]));
+        return [table.name, { Name: table.name, ColDefs, ShardIdColumn: added[0] }];
+      }),
+    );
+  return { SrcSchema: side([]), SpSchema: side(["shard"]) };
+}

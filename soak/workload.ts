@@ -1,0 +1,116 @@
+import type { Random } from "./random.ts";
+import { CUSTOMERS, ITEMS, ORDERS, type ShardId, SHARDS, type ShopTable } from "./shop.ts";
+
+/** Values as text, in the order of the table's columns. */
+export type Values = readonly (string | null)[];
+
+export interface Write {
+  readonly table: ShopTable;
+  readonly shard: ShardId;
+  readonly kind: "insert" | "update" | "delete";
+  /** For a delete, only the key. */
+  readonly values: Values;
+}
+
+interface Customer {
+  readonly id: string;
+  email: string;
+  orders: number;
+}
+
+interface Order {
+  readonly id: string;
+  customer: Customer;
+  readonly items: number;
+}
+
+interface Shop {
+  readonly customers: Customer[];
+  readonly orders: Order[];
+  readonly freeEmails: string[];
+  readonly freeIds: string[];
+}
+
+/** Half of the writes go to this many of the newest rows, whose events so overtake each other. */
+const HOT_ROWS = 30;
+
+/** The application. Its writes keep every constraint, in the order given. */
+export class Workload {
+  readonly #random: Random;
+  readonly #shops = new Map<ShardId, Shop>(
+    SHARDS.map((id) => [id, { customers: [], orders: [], freeEmails: [], freeIds: [] }]),
+  );
+  #serial = 0;
+
+  constructor(random: Random) {
+    this.#random = random;
+  }
+
+  next(count: number, { growth = false }: { readonly growth?: boolean } = {}): Write[] {
+    const writes: Write[] = [];
+    while (writes.length < count) {
+      const shard = this.#random.pick(SHARDS) ?? "east";
+      const write = (table: ShopTable, kind: Write["kind"], ...values: Values): void => {
+        writes.push({ table, shard, kind, values: kind === "delete" ? values : [...values, String(++this.#serial)] });
+      };
+      this.#act(this.#shops.get(shard) as Shop, this.#random.below(growth ? 14 : 100), write);
+    }
+    return writes;
+  }
+
+  /** An update that Spanner's `note` is too short for. */
+  tooLong(): Write {
+    const { id, email } = this.#shops.get("east")?.customers[0] as Customer;
+    return {
+      table: CUSTOMERS,
+      shard: "east",
+      kind: "update",
+      values: [id, email, "long ".repeat(12).trim(), String(++this.#serial)],
+    };
+  }
+
+  #act(shop: Shop, roll: number, write: (table: ShopTable, kind: Write["kind"], ...values: Values) => void): void {
+    const random = this.#random;
+    const [customer, order] = [this.#choose(shop.customers), this.#choose(shop.orders)];
+    const email = (): string => shop.freeEmails.pop() ?? `c${++this.#serial}@example.com`;
+    const note = (): string | null => (random.oneIn(5) ? null : `Zoë's 😀 \\ ${random.below(1000)}`);
+    const total = (): string => `${2n ** 53n + BigInt(random.below(1e6))}.${1 + random.below(9)}${1 + random.below(9)}`;
+    if (roll < 6 || !customer) {
+      const added = { id: shop.freeIds.pop() ?? String(++this.#serial), email: email(), orders: 0 };
+      shop.customers.push(added);
+      write(CUSTOMERS, "insert", added.id, added.email, note());
+    } else if (roll < 14 || !order) {
+      const added = { id: String(++this.#serial), customer, items: 1 + random.below(3) };
+      shop.orders.push(added);
+      customer.orders++;
+      write(ORDERS, "insert", added.id, customer.id, total());
+      for (let item = 1; item <= added.items; item++) write(ITEMS, "insert", added.id, String(item), "1");
+    } else if (roll < 40) {
+      // Another customer soon takes the old address.
+      if (roll < 18) [customer.email] = [email(), shop.freeEmails.push(customer.email)];
+      write(CUSTOMERS, "update", customer.id, customer.email, note());
+    } else if (roll < 65) {
+      if (roll < 44) {
+        order.customer.orders--;
+        (order.customer = customer).orders++;
+      }
+      write(ORDERS, "update", order.id, order.customer.id, total());
+    } else if (roll < 90) {
+      write(ITEMS, "update", order.id, String(1 + random.below(order.items)), String(random.below(100)));
+    } else if (roll < 95) {
+      shop.orders.splice(shop.orders.lastIndexOf(order), 1);
+      order.customer.orders--;
+      for (let item = 1; item <= order.items; item++) write(ITEMS, "delete", order.id, String(item));
+      write(ORDERS, "delete", order.id);
+    } else if (customer.orders === 0 && shop.customers.length > 1) {
+      shop.customers.splice(shop.customers.lastIndexOf(customer), 1);
+      shop.freeEmails.push(customer.email);
+      shop.freeIds.push(customer.id);
+      write(CUSTOMERS, "delete", customer.id);
+    }
+  }
+
+  #choose<T>(rows: readonly T[]): T | undefined {
+    return this.#random.pick(this.#random.oneIn(2) ? rows.slice(-HOT_ROWS) : rows);
+  }
+}
