@@ -15,6 +15,8 @@ const SUITES = new Map<string, () => Promise<Suite>>([
   ["bigquery", async () => (await import("./bigquery.ts")).speedAndMemory],
   ["scd", async () => (await import("./scd.ts")).speed],
   ["scd-memory", async () => (await import("./scd.ts")).memory],
+  ["verify", async () => (await import("./verify.ts")).speed],
+  ["verify-memory", async () => (await import("./verify.ts")).memory],
 ]);
 
 function print({ name, value, unit, target }: Figure): void {

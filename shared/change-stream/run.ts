@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { OutageError } from "../telemetry/errors.ts";
 import { log } from "../telemetry/log.ts";
 import type { BatchTable, Receipt } from "./batch-table.ts";
-import { Bell } from "./bell.ts";
+import { Bell } from "../async/bell.ts";
 import { applyRound, isDue, newReceipts, type Round } from "./leases.ts";
 import { PartitionReader, type PartitionSettings } from "./partition-reader.ts";
 import type { Partition, PartitionTable } from "./partition-table.ts";

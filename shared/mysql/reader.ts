@@ -26,6 +26,7 @@ export class ShardReader {
   readonly #label: string;
   readonly #connector: Connector;
   #connection: MySqlConnection | undefined;
+  #isClosed = false;
 
   constructor(config: ShardConfig, settings: Omit<SessionSettings, "connectTimeoutMs">) {
     this.id = config.logicalShardId;
@@ -90,6 +91,7 @@ export class ShardReader {
   }
 
   async close(): Promise<void> {
+    this.#isClosed = true;
     await this.#connection?.close();
   }
 
@@ -102,7 +104,8 @@ export class ShardReader {
   }
 
   async #connect(afresh = false): Promise<MySqlConnection> {
-    if (afresh) await this.close();
+    if (this.#isClosed) throw new OutageError("the reader was closed.");
+    if (afresh) await this.#connection?.close();
     if (this.#connection?.isOpen) return this.#connection;
     this.#connection = await this.#connector.connect();
     // The server would give up on a reader that is throttled, or is waiting for the other database.

@@ -5,7 +5,7 @@ import type { Sql } from "./sql.ts";
 export type Field = string | number | Buffer | null;
 export type FieldRow = readonly Field[];
 
-const BATCH = { rows: 1000, bytes: 4 * 2 ** 20 };
+const BATCH = { rows: 500, bytes: 4 * 2 ** 20 };
 /** A table whose key cannot be read in order is sorted before its first row comes. */
 const SILENCE_MS = 600_000;
 

@@ -60,10 +60,12 @@ export interface CallSettings {
   readonly toLeader?: boolean;
   /** Encoded fields to append to the request. */
   readonly encoded?: Buffer;
+  /** Reads each reply in place of the client's own decoder. */
+  readonly decode?: (reply: Buffer) => unknown;
 }
 
 /** Retries are off, because a transaction is retried whole. Credentials and routing stay with the client. */
-export function callOptions({ database, timeoutMs, toLeader, encoded }: CallSettings): CallOptions {
+export function callOptions({ database, timeoutMs, toLeader, encoded, decode }: CallSettings): CallOptions {
   return {
     timeout: timeoutMs,
     retry: null,
@@ -74,16 +76,16 @@ export function callOptions({ database, timeoutMs, toLeader, encoded }: CallSett
         "google-cloud-resource-prefix": database,
         ...(toLeader && { "x-goog-spanner-route-to-leader": "true" }),
       },
-      options: { encoded },
+      options: { encoded, decode },
     },
   };
 }
 
 /** gRPC's hook for reshaping a call. It runs after the client has added credentials and routing. */
 function appendEncoded(call: CallProperties<unknown, unknown>): CallProperties<unknown, unknown> {
-  const { encoded } = call.callOptions as Pick<CallSettings, "encoded">;
+  const { encoded, decode } = call.callOptions as Pick<CallSettings, "encoded" | "decode">;
   if (!encoded) return call;
   const method = call.methodDefinition;
   const requestSerialize = (request: unknown): Buffer => Buffer.concat([method.requestSerialize(request), encoded]);
-  return { ...call, methodDefinition: { ...method, requestSerialize } };
+  return { ...call, methodDefinition: { ...method, requestSerialize, ...(decode && { responseDeserialize: decode }) } };
 }

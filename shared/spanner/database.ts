@@ -13,9 +13,10 @@ import {
   type Session,
   SpannerClient,
 } from "./connection.ts";
+import { decodeReply } from "./decoding.ts";
 import { explain, isPassing, isSessionLost } from "./errors.ts";
 import { followQuery, type FollowedPart } from "./follow.ts";
-import { type ResultPart, type Statement, streamQuery, streamRows } from "./query.ts";
+import { repliesOf, type ResultPart, RowAssembler, type Statement, streamQuery } from "./query.ts";
 import { type KeyedRead, Transaction, type TransactionSettings } from "./transaction.ts";
 import type { WireRow } from "./wire.ts";
 
@@ -109,7 +110,7 @@ export class SpannerDatabase {
   read(read: KeyedRead, atNanos?: bigint): Promise<WireRow[]> {
     return this.#withSession(async (session) => {
       const parts: (readonly WireRow[])[] = [];
-      for await (const part of this.#startRead(session, read, atNanos)) parts.push(part.rows);
+      for await (const rows of this.#startRead(session, read, atNanos)) parts.push(rows);
       return parts.flat();
     });
   }
@@ -118,7 +119,7 @@ export class SpannerDatabase {
   async *stream(read: KeyedRead): AsyncGenerator<readonly WireRow[]> {
     let session: Session | undefined = this.#idleSessions.pop() ?? (await this.#createSession());
     try {
-      for await (const part of this.#startRead(session, read, undefined)) yield part.rows;
+      yield* this.#startRead(session, read, undefined);
     } catch (error) {
       if (isSessionLost(error)) session = undefined;
       throw error;
@@ -157,15 +158,24 @@ export class SpannerDatabase {
     await Promise.all(this.#connections.map(({ client }) => client.close()));
   }
 
-  #startRead(
+  async *#startRead(
     { name: session, priority }: Session,
     { table, columns, keySet }: KeyedRead,
     atNanos: bigint | undefined,
-  ): AsyncGenerator<ResultPart> {
+  ): AsyncGenerator<readonly WireRow[]> {
     const readOnly = atNanos === undefined ? { strong: true } : { readTimestamp: protoTimestamp(atNanos) };
     const transaction = { singleUse: { readOnly } };
     const request = { session, transaction, table, columns: [...columns], requestOptions: { priority } };
-    return streamRows(this.#client.streamingRead(request, this.#call(CALL_TIMEOUT_MS, keySet)));
+    // Replies wait as bytes, which take far less memory than their values.
+    const decode = (bytes: Buffer): object => ({ bytes });
+    const options = callOptions({ database: this.name, timeoutMs: CALL_TIMEOUT_MS, encoded: keySet, decode });
+    const rows = new RowAssembler();
+    for await (const { bytes } of repliesOf<{ bytes: Buffer }>(this.#client.streamingRead(request, options))) {
+      for (const { values, isCut } of decodeReply(bytes)) {
+        const whole = rows.add(values, isCut, columns.length);
+        if (whole.length > 0) yield whole;
+      }
+    }
   }
 
   #queryParts(statement: string | Statement): Promise<ResultPart[]> {
@@ -203,8 +213,8 @@ export class SpannerDatabase {
     return { client: this.#client, database: this.name, name: name ?? "", priority: this.#priority };
   }
 
-  #call(timeoutMs: number, encoded?: Buffer): CallOptions {
-    return callOptions({ database: this.name, timeoutMs, encoded });
+  #call(timeoutMs: number): CallOptions {
+    return callOptions({ database: this.name, timeoutMs });
   }
 }
 

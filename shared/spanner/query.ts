@@ -57,11 +57,17 @@ export function streamQuery(session: Session, statement: Statement): AsyncGenera
   return streamRows(session.client.executeStreamingSql(queryRequest(session, statement), options));
 }
 
-export async function* streamRows(stream: ReturnType<DataClient["streamingRead"]>): AsyncGenerator<ResultPart> {
+type ReplyStream = ReturnType<DataClient["streamingRead"]>;
+
+export function streamRows(stream: ReplyStream): AsyncGenerator<ResultPart> {
+  return assembleRows(repliesOf<PartialResultSet>(stream));
+}
+
+export async function* repliesOf<Reply>(stream: ReplyStream): AsyncGenerator<Reply> {
   // Cancelling raises an error after the reader has stopped listening.
   stream.on("error", () => {});
   try {
-    yield* assembleRows(stream as AsyncIterable<PartialResultSet>);
+    yield* stream as AsyncIterable<Reply>;
   } finally {
     stream.cancel();
   }
@@ -69,18 +75,30 @@ export async function* streamRows(stream: ReturnType<DataClient["streamingRead"]
 
 export async function* assembleRows(messages: AsyncIterable<PartialResultSet>): AsyncGenerator<ResultPart> {
   let columns: readonly string[] = [];
-  let row: WireValue[] = [];
-  let cut: WireValue | undefined;
+  const assembler = new RowAssembler();
   for await (const message of messages) {
     columns = message.metadata?.rowType?.fields.map((field) => field.name) ?? columns;
-    const rows: WireRow[] = [];
-    for (const [index, proto] of message.values.entries()) {
-      const value = cut === undefined ? fromProto(proto) : joinChunks(cut, fromProto(proto));
-      cut = message.chunkedValue && index === message.values.length - 1 ? value : undefined;
-      if (cut !== undefined || row.push(value) < columns.length) continue;
-      rows.push(row);
-      row = [];
-    }
+    const rows = assembler.add(message.values.map(fromProto), message.chunkedValue, columns.length);
     if (rows.length > 0) yield { columns, rows };
+  }
+}
+
+/** A streamed reply is a run of values, which a message can end inside a row or even inside a value. */
+export class RowAssembler {
+  #row: WireValue[] = [];
+  #cut: WireValue | undefined;
+
+  /** Returns the rows that one message's values complete. `isCut` says that the last goes on in the next. */
+  add(values: readonly WireValue[], isCut: boolean, width: number): WireRow[] {
+    const rows: WireRow[] = [];
+    for (let index = 0; index < values.length; index++) {
+      const part = values[index] ?? null;
+      const value = this.#cut === undefined ? part : joinChunks(this.#cut, part);
+      this.#cut = isCut && index === values.length - 1 ? value : undefined;
+      if (this.#cut !== undefined || this.#row.push(value) < width) continue;
+      rows.push(this.#row);
+      this.#row = [];
+    }
+    return rows;
   }
 }

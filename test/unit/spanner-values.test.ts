@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import fc from "fast-check";
 import { protos } from "@google-cloud/spanner";
 import { converterFor } from "../../shared/spanner/convert.ts";
+import { decodeReply } from "../../shared/spanner/decoding.ts";
 import { encodeKeySet, encodeMutations, RowArena } from "../../shared/spanner/encoding.ts";
 import { explain, isPassing } from "../../shared/spanner/errors.ts";
 import { hasWideNumber } from "../../shared/spanner/json-rounding.ts";
@@ -163,6 +164,43 @@ describe("Spanner requests", () => {
   it("keep different keys apart", () => {
     const keys = [[null], ["null"], ["[null]"], ["a", "b"], ['["a","b"]'], ["a,b"], [], [""]];
     assert.equal(new Set(keys.map(keyId)).size, keys.length);
+  });
+
+  it("read a reply as Google's own encoder wrote it, however long", () => {
+    const scalar = fc.oneof(
+      fc.constant(null),
+      fc.string({ unit: "grapheme", size: "large" }),
+      fc.double(),
+      fc.boolean(),
+    );
+    const { PartialResultSet } = protos.google.spanner.v1;
+    const property = fc.property(
+      fc.array(fc.oneof(scalar, fc.array(scalar))),
+      fc.boolean(),
+      fc.nat(5000),
+      (some, chunkedValue, padding) => {
+        const values = [...Array(padding).fill("x"), ...some];
+        const reply = {
+          metadata: { rowType: { fields: [{ name: "a" }] } },
+          resumeToken: Buffer.from([2]),
+          chunkedValue,
+        };
+        const bytes = Buffer.from(
+          PartialResultSet.encode(PartialResultSet.fromObject({ ...reply, values: values.map(toProto) })).finish(),
+        );
+        const runs = [...decodeReply(bytes)];
+        assert.deepEqual(
+          runs.flatMap((run) => run.values),
+          structuredClone(values),
+        );
+        assert.deepEqual(
+          runs.map((run) => run.isCut),
+          runs.map((_, at) => chunkedValue && at === runs.length - 1),
+        );
+      },
+    );
+    fc.assert(property, { seed: 3, numRuns: 60 });
+    assert.throws(() => [...decodeReply(Buffer.from([0x12, 9, 1]))], /not a whole/);
   });
 
   it("join values that a streamed reply cut", async () => {

@@ -66,6 +66,19 @@ export function canonicalField({ dataType }: MySqlColumn, field: Field | undefin
   return dataType === "float" || dataType === "double" ? field : String(field);
 }
 
+/** As `JSON.stringify`, which takes several times as long over the short keys that most tables have. */
+export function listText(cells: readonly Cell[], length: number = cells.length): string {
+  let text = "[";
+  for (let at = 0; at < length; at++) {
+    const cell = cells[at] ?? null;
+    const isPlain = typeof cell === "string" && /^[\w .:-]*$/.test(cell);
+    text +=
+      (at > 0 ? "," : "") +
+      (isPlain ? `"${cell}"` : Number.isSafeInteger(cell) ? String(cell as number) : JSON.stringify(cell));
+  }
+  return `${text}]`;
+}
+
 export function isUnfit(cell: Cell): cell is { readonly unfit: string } {
   return typeof cell === "object" && cell !== null && "unfit" in cell;
 }

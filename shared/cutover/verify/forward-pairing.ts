@@ -14,7 +14,7 @@ import type { Extensions } from "../../transform/extensions.ts";
 import { UnfitValueError } from "../../values/casts.ts";
 import type { Planned, Planning } from "../event-planner.ts";
 import type { SourceTable } from "../source-table.ts";
-import { type Canonical, canonicalFor, type Cell, isUnfit } from "./cells.ts";
+import { type Canonical, canonicalFor, type Cell, isUnfit, listText } from "./cells.ts";
 import {
   IGNORED,
   ignorer,
@@ -216,7 +216,7 @@ class ForwardPairing implements Pairing {
 
   #rowOf(cells: readonly Cell[]): Row {
     const isByContent = this.lookup.spanner === "none";
-    return { id: JSON.stringify(isByContent ? cells : cells.slice(0, this.idColumns.length)), cells };
+    return { id: listText(cells, isByContent ? cells.length : this.idColumns.length), cells };
   }
 
   #bindingsFor(plan: Plan): (Binding | undefined)[] {

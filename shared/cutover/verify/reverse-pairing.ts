@@ -113,10 +113,9 @@ export class ReversePairing implements Pairing {
     });
     const pairing = new ReversePairing(link, sources, rules);
     const scan = { table: link.spanner.name, columns: pairing.spannerColumns, keyWidth: link.spanner.key.length };
-    let sample: readonly WireRow[] = [];
+    const sample: WireRow[] = [];
     for await (const rows of scanTable(database, scan)) {
-      sample = rows.slice(0, SAMPLE_ROWS);
-      break;
+      if (sample.push(...rows.slice(0, SAMPLE_ROWS - sample.length)) === SAMPLE_ROWS) break;
     }
     await pairing.#chooseColumns(sample);
     return pairing;

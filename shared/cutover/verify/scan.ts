@@ -1,6 +1,6 @@
 import { existsSync, rmSync, truncateSync, writeFileSync } from "node:fs";
 import { isDeepStrictEqual } from "node:util";
-import { type Side, SIDES } from "./pairing.ts";
+import { abreast } from "./abreast.ts";
 import type { Progress, TableProgress } from "./progress.ts";
 import type { Sides } from "./sides.ts";
 import { sizeOf, SpillWriter } from "./spill.ts";
@@ -29,43 +29,25 @@ export async function scanPairing(
   const unmatched = new Unmatched(waitingPath, start.matched);
   const after: TableProgress["after"] = { ...start.after };
   let { filtered } = start;
-  const streams = SIDES.map((side) => ({
-    side,
-    batches: sides.scan(side, after[side]),
-    rows: 0,
-    isResumable: true,
-    hasEnded: false,
-  }));
   const standing = (): Omit<TableProgress, "waitingBytes" | "isScanned"> => ({
     columns,
     after: { ...after },
     matched: unmatched.matched,
     filtered,
   });
-  try {
-    for (let savedAt = Date.now(); ;) {
-      // The side that is behind goes next, so that rows meet their twins soon.
-      const [stream] = streams.filter(({ hasEnded }) => !hasEnded).sort((a, b) => a.rows - b.rows);
-      if (!stream) break;
-      const side: Side = stream.side;
-      const { value: batch, done } = await stream.batches.next();
-      stream.hasEnded = done === true;
-      if (done) continue;
-      batch.rows.forEach((row, index) => {
-        if (row) unmatched.add(side, row, () => batch.placeOf(index));
-      });
-      const kept = batch.rows.filter(Boolean).length;
-      stream.rows += kept;
-      filtered += batch.rows.length - kept;
-      after[side] = batch.placeOf(batch.rows.length - 1);
-      stream.isResumable = batch.isResumable;
-      onRows(batch.rows.length);
-      if (Date.now() - savedAt < SAVING.everyMs || !streams.every(({ isResumable }) => isResumable)) continue;
-      await progress.save(table.name, { ...standing(), waitingBytes: unmatched.save(), isScanned: false });
-      savedAt = Date.now();
-    }
-  } finally {
-    await Promise.all(streams.map(({ batches }) => batches.return(undefined)));
+  const isResumable = { mysql: true, spanner: true };
+  let savedAt = Date.now();
+  for await (const [side, batch] of abreast((each) => sides.scan(each, after[each]))) {
+    batch.rows.forEach((row, index) => {
+      if (row) unmatched.add(side, row, batch.placeOf(index));
+      else filtered++;
+    });
+    after[side] = batch.placeOf(batch.rows.length - 1);
+    isResumable[side] = batch.isResumable;
+    onRows(batch.rows.length);
+    if (Date.now() - savedAt < SAVING.everyMs || !isResumable.mysql || !isResumable.spanner) continue;
+    await progress.save(table.name, { ...standing(), waitingBytes: unmatched.save(), isScanned: false });
+    savedAt = Date.now();
   }
   rmSync(suspectsPath, { force: true });
   const suspects = new SpillWriter(suspectsPath);

@@ -2,10 +2,11 @@
 // databases sort alike few ever wait; where they do not, the waiting ones go to a file and are matched afterwards.
 import { hash } from "node:crypto";
 import { rmSync } from "node:fs";
+import { type Cell, listText } from "./cells.ts";
 import type { Place, Row, Side } from "./pairing.ts";
 import { sizeOf, spilledLines, SpillWriter } from "./spill.ts";
 
-export const SPILL_LIMITS = { heldRows: 50_000, fileBytes: 8 * 2 ** 20 };
+export const SPILL_LIMITS = { heldRows: 5000, fileBytes: 8 * 2 ** 20 };
 const PARTS = 64;
 /** Rows that share an id cannot be split up, and take no more memory than one. */
 const MAX_DEPTH = 4;
@@ -20,13 +21,15 @@ export interface Suspect {
   readonly places: Record<Side, Place[]>;
 }
 
-/** Positive counts are MySQL's rows, and negative ones Spanner's. */
-type Waiting = Map<string, { count: number; place: Place }>;
+/** By digest and id. Positive counts are MySQL's rows, and negative ones Spanner's. A place from a file stays text. */
+type Waiting = Map<string, { count: number; place: Place | string }>;
 
 export class Unmatched {
   matched: number;
   readonly #log: SpillWriter;
   readonly #waiting: Waiting = new Map();
+  /** The sides are too far apart for rows to meet in memory, so this many go straight to the file. */
+  #passing = 0;
 
   /** The file at `path` holds the rows that an earlier run left waiting. */
   constructor(path: string, matched: number) {
@@ -34,9 +37,14 @@ export class Unmatched {
     this.matched = matched;
   }
 
-  add(side: Side, { id, cells }: Row, place: () => Place): void {
-    this.#cancel(hash("sha1", JSON.stringify(cells), "base64") + id, side === "mysql" ? 1 : -1, place);
-    if (this.#waiting.size >= SPILL_LIMITS.heldRows) this.#spill();
+  add(side: Side, { id, cells }: Row, place: Place): void {
+    const key = digestOf(cells) + id;
+    const count = side === "mysql" ? 1 : -1;
+    if (this.#passing-- > 0) return this.#write(key, count, place);
+    this.#cancel(key, count, place);
+    if (this.#waiting.size < SPILL_LIMITS.heldRows) return;
+    this.#spill();
+    this.#passing = 20 * SPILL_LIMITS.heldRows;
   }
 
   /** Puts every waiting row in the file, and returns its length. */
@@ -53,17 +61,21 @@ export class Unmatched {
     yield* this.#drain(this.#log.path, 0);
   }
 
-  #cancel(key: string, count: number, place: () => Place): void {
+  #cancel(key: string, count: number, place: Place | string): void {
     const twin = this.#waiting.get(key);
-    if (!twin) return void this.#waiting.set(key, { count, place: place() });
+    if (!twin) return void this.#waiting.set(key, { count, place });
     if (twin.count * count < 0) this.matched += Math.min(Math.abs(twin.count), Math.abs(count));
-    if (twin.count * (twin.count + count) < 0) twin.place = place();
+    if (twin.count * (twin.count + count) < 0) twin.place = place;
     if ((twin.count += count) === 0) this.#waiting.delete(key);
   }
 
   #spill(): void {
-    for (const [key, { count, place }] of this.#waiting) this.#log.write(`${key}\t${count}\t${JSON.stringify(place)}`);
+    for (const [key, { count, place }] of this.#waiting) this.#write(key, count, place);
     this.#waiting.clear();
+  }
+
+  #write(key: string, count: number, place: Place | string): void {
+    this.#log.write(`${key}\t${count}\t${typeof place === "string" ? place : listText(place)}`);
   }
 
   async *#drain(path: string, depth: number): AsyncGenerator<Suspect> {
@@ -76,8 +88,8 @@ export class Unmatched {
     }
     for await (const lines of spilledLines(path)) {
       for (const line of lines) {
-        const [key = "", count, place = ""] = line.split("\t");
-        this.#cancel(key, Number(count), () => JSON.parse(place) as Place);
+        const [first, second] = [line.indexOf("\t"), line.lastIndexOf("\t")];
+        this.#cancel(line.slice(0, first), Number(line.slice(first + 1, second)), line.slice(second + 1));
       }
     }
     const suspects = new Map<string, Suspect>();
@@ -85,12 +97,23 @@ export class Unmatched {
       const [id, side] = [key.slice(DIGEST_LENGTH), count > 0 ? "mysql" : "spanner"] as const;
       const suspect = suspects.get(id) ?? { id, counts: { mysql: 0, spanner: 0 }, places: { mysql: [], spanner: [] } };
       suspect.counts[side] += Math.abs(count);
-      if (suspect.places[side].length < MAX_PLACES) suspect.places[side].push(place);
+      if (suspect.places[side].length < MAX_PLACES) suspect.places[side].push(JSON.parse(place as string) as Place);
       suspects.set(id, suspect);
     }
     this.#waiting.clear();
     yield* suspects.values();
   }
+}
+
+/** Each string follows its length, so no two rows have one text. That is quicker than JSON of the whole. */
+function digestOf(cells: readonly Cell[]): string {
+  let text = "";
+  for (const cell of cells)
+    text +=
+      typeof cell === "string"
+        ? `${cell.length}:${cell}`
+        : `=${typeof cell === "object" ? JSON.stringify(cell) : cell};`;
+  return hash("sha1", text, "base64");
 }
 
 /** Shares a file's lines out by a hash of their ids, another at each depth. */
