@@ -1,4 +1,5 @@
 import type { DirectionStatus, Status } from "../../shared/cutover/status/status.ts";
+import { formatSeconds } from "../../shared/telemetry/terminal.ts";
 import { formatCount } from "../summary.ts";
 import { counted, formatTable, joinLines } from "./text.ts";
 
@@ -28,7 +29,7 @@ export function briefStatus(status: Status): string {
         `${formatCount(totals.read)} read`,
         files ? `${counted(files.pending, "file")} to apply` : `${formatCount(totals.waiting)} in Pub/Sub`,
         counted(deadLetters.retry + deadLetters.severe, "dead letter"),
-        `lag ${lagSeconds === null ? "unknown" : `${lagSeconds.toFixed(1)} s`}`,
+        `lag ${lagSeconds === null ? "unknown" : formatSeconds(lagSeconds)}`,
       ];
       return [`${time} ${direction}: ${parts.join(", ")}: ${safe ? "safe" : "not safe"}`];
     }),
@@ -62,7 +63,9 @@ function facts({ files, stream, deadLetters, appliedUpTo, lagSeconds }: Directio
   lines.push(
     `Dead letters: ${formatCount(severe)} severe, ${formatCount(retry)} to retry, ${formatCount(discarded)} discarded.`,
   );
-  lines.push(`Applied up to: ${appliedUpTo === null ? "unknown" : `${appliedUpTo} (${lagSeconds?.toFixed(1)} s ago)`}`);
+  lines.push(
+    `Applied up to: ${appliedUpTo === null ? "unknown" : `${appliedUpTo} (${formatSeconds(lagSeconds ?? 0)} ago)`}`,
+  );
   return lines.map((line) => `  ${line}`);
 }
 

@@ -1,16 +1,19 @@
 import { randomUUID } from "node:crypto";
 import { rename } from "node:fs/promises";
 import { dirname, join } from "node:path";
-import { text } from "node:stream/consumers";
 import { isDeepStrictEqual } from "node:util";
 import { sleep } from "../../shared/async/retry.ts";
 import { storage } from "../../shared/storage/storage.ts";
 import { writeLine } from "../../shared/telemetry/terminal.ts";
+import { command as dlq } from "../dlq.ts";
 import { encodeAvro } from "../local/datastream-files.ts";
 import type { Answer } from "../local/functions.ts";
 import { describeAnswer } from "../local/report.ts";
 import { type LocalStack, startLocalStack } from "../local/stack.ts";
-import { DDL, EXPECTED, type ExpectedTable, MYSQL_DDL, SEVERE_EVENTS, STEPS } from "./shop.ts";
+import { command as status } from "../status.ts";
+import { command as verify } from "../verify.ts";
+import { showCommand } from "./commands.ts";
+import { DDL, EXPECTED, type ExpectedTable, MYSQL_DDL, STEPS } from "./shop.ts";
 import { printTable, selectAll } from "./tables.ts";
 import { showWayBack } from "./way-back.ts";
 
@@ -45,13 +48,25 @@ async function thereAndBack(stack: LocalStack, answers: readonly Answer[]): Prom
   await deliver(stack, answers);
   const wrong: string[] = [];
   for (const table of EXPECTED) if (!(await showTable(stack, table))) wrong.push(table.name);
-  if ((await showSevere(stack)) !== SEVERE_EVENTS) wrong.push("severe/");
-  if (wrong.length === 0) {
-    console.log(
-      `\n${STEPS.length + 2}. Cut-over. The application writes to Spanner, and the changes flow back to MySQL.`,
-    );
-    wrong.push(...(await showWayBack(stack)));
-  }
+  const expect = async (isExpected: boolean, ...shown: Parameters<typeof showCommand>): Promise<void> => {
+    if (wrong.length === 0 && (await showCommand(...shown)) !== isExpected) wrong.push(`the answer of ${shown[0]}`);
+  };
+  const { forward, reverse = "" } = stack.configurations;
+
+  console.log(`\n${STEPS.length + 2}. Is it safe to cut over? Not while the bad row waits for a person.`);
+  await expect(false, "status", status, forward);
+  await expect(false, "dlq", dlq, forward);
+  await expect(true, "dlq", dlq, forward, ["discard", "--cause=unfitValue"]);
+  await expect(true, "status", status, forward);
+
+  console.log(
+    `\n${STEPS.length + 3}. Cut-over. The application writes to Spanner, and the changes flow back to MySQL.`,
+  );
+  if (wrong.length === 0) wrong.push(...(await showWayBack(stack)));
+
+  console.log(`\n${STEPS.length + 4}. Is the way back open?`);
+  await expect(true, "status", status, reverse, ["--upTo=now", "--wait", "--interval=2s"]);
+  await expect(true, "verify", verify, reverse);
   if (wrong.length > 0) throw new Error(`Not as expected: ${wrong.join(", ")}. This is a fault in Spanferry.`);
 }
 
@@ -94,14 +109,4 @@ async function showTable({ database }: LocalStack, table: ExpectedTable): Promis
   const rows = await database.query(selectAll(table));
   printTable(table, "Spanner", rows);
   return isDeepStrictEqual(rows, table.rows);
-}
-
-async function showSevere({ directories }: LocalStack): Promise<number> {
-  const lines: string[] = [];
-  for await (const file of storage.list(directories.severe)) {
-    lines.push(...(await text(storage.read(file))).split("\n").filter(Boolean));
-  }
-  console.log(`\nKept in severe/ for a person to look at: ${lines.length}`);
-  for (const line of lines) console.log(`  ${(JSON.parse(line) as { error_message: string }).error_message}`);
-  return lines.length;
 }

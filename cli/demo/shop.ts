@@ -129,8 +129,6 @@ export const STEPS: readonly Step[] = [
   },
 ];
 
-export const SEVERE_EVENTS = 1;
-
 /** What the application writes once it runs on Spanner. */
 export const WRITES_AFTER_CUT_OVER: readonly string[] = [
   `INSERT INTO orders (customer_id, order_id, total, status) VALUES (${NEWCOMER}, 2, 45.25, 'placed')`,

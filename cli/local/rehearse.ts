@@ -46,7 +46,7 @@ async function readText(uri: string, option: string): Promise<string> {
   return decodeText(await readWhole(uri, option), uri);
 }
 
-function welcome({ directories, address, spannerHost, bigqueryHosts, wayBack }: LocalStack): string {
+function welcome({ directories, address, spannerHost, bigqueryHosts, wayBack, configurations }: LocalStack): string {
   const { projectId, instanceId, databaseId } = address;
   return [
     `Drop Datastream files into  ${directories.data}`,
@@ -56,6 +56,9 @@ function welcome({ directories, address, spannerHost, bigqueryHosts, wayBack }: 
     "Type a query or DML here on one line, or point any Spanner client at",
     `  SPANNER_EMULATOR_HOST=${spannerHost}`,
     `  projects/${projectId}/instances/${instanceId}/databases/${databaseId}`,
+    "",
+    "With that variable set, doctor, status, verify and dlq take",
+    ...Object.values(configurations).flatMap((uri) => (uri === undefined ? [] : [`  --config=${uri}`])),
     "",
     ...(wayBack ? aboutWayBack(wayBack) : []),
     ...(bigqueryHosts ? ["Point `spanferry bigquery` at", `  BIGQUERY_EMULATOR_HOST=${bigqueryHosts}`, ""] : []),

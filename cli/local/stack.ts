@@ -4,7 +4,8 @@ import { closePublisher } from "../../shared/pubsub/publisher.ts";
 import { createEmulatorDatabase } from "../../shared/spanner/admin.ts";
 import { SpannerDatabase } from "../../shared/spanner/database.ts";
 import type { Dialect } from "../../shared/spanner/schema.ts";
-import { normalizeUri } from "../../shared/storage/paths.ts";
+import { joinUri, normalizeUri } from "../../shared/storage/paths.ts";
+import { storage } from "../../shared/storage/storage.ts";
 import { messageOf } from "../../shared/telemetry/errors.ts";
 import { type BucketFolders, prepareBucket } from "./bucket.ts";
 import { deploy, type DeploymentSpec } from "./deployment.ts";
@@ -39,6 +40,8 @@ export interface LocalStack {
   readonly database: SpannerDatabase;
   readonly directories: BucketFolders;
   readonly wayBack: WayBack | undefined;
+  /** Files with which `doctor`, `status`, `verify` and `dlq` look at this stack. */
+  readonly configurations: { readonly forward: string; readonly reverse: string | undefined };
   /** Resolves only if a server ends by itself. */
   readonly crashed: Promise<Error>;
   stop(): Promise<void>;
@@ -85,6 +88,17 @@ async function assemble(options: LocalStackOptions, defer: Defer): Promise<Omit<
   // No file is applied until every option has been found to work.
   for (const deployment of deployments) deployment.start();
 
+  const save = async (name: string, content: object): Promise<string> => {
+    const uri = joinUri(directories.bucket, `local-${name}.json`);
+    await storage.write(uri, `${JSON.stringify(content, null, 2)}\n`);
+    return uri;
+  };
+  const folders = { inputFilePattern: directories.data, deadLetterQueueDirectory: directories.deadLetters };
+  const configurations = {
+    forward: await save("forward", { ...forward, ...address, ...folders, sourceShardsFilePath: wayBack?.shardsFile }),
+    reverse: wayBack && (await save("reverse", wayBack.options)),
+  };
+
   const running = [
     spanner,
     pubsub,
@@ -100,6 +114,7 @@ async function assemble(options: LocalStackOptions, defer: Defer): Promise<Omit<
     database,
     directories,
     wayBack,
+    configurations,
     crashed,
   };
 }

@@ -28,6 +28,8 @@ export interface WayBack extends LocalShards {
   readonly directories: DeadLetterFolders;
   readonly changeStreamName: string;
   readonly functions: DeploymentSpec;
+  /** What the functions are given, but for that which only functions take. */
+  readonly options: Partial<ReverseFunctionOptions>;
 }
 
 interface Origin {
@@ -50,11 +52,9 @@ export async function prepareWayBack(options: WayBackOptions, origin: Origin): P
 
   const changeTopic = `projects/${address.projectId}/topics/changes`;
   const retryTopic = `projects/${address.projectId}/topics/reverse-retries`;
-  const environment = toEnvironment({
-    functionTimeoutSeconds: READER_TIMEOUT_SECONDS,
+  const chosen = {
     ...reverse,
     ...address,
-    pipeline: "reverse",
     changeStreamName,
     metadataInstance: metadata.instanceId,
     metadataDatabase: metadata.databaseId,
@@ -64,14 +64,20 @@ export async function prepareWayBack(options: WayBackOptions, origin: Origin): P
     startTimestamp: (await database.query("SELECT CURRENT_TIMESTAMP"))[0]?.[0] as string,
     endTimestamp: undefined,
     deadLetterQueueDirectory: directories.deadLetters,
-    changeTopic,
-    retryTopic,
-  });
+  };
+  const forFunctions = { pipeline: "reverse", changeTopic, retryTopic };
+  const environment = toEnvironment({ functionTimeoutSeconds: READER_TIMEOUT_SECONDS, ...chosen, ...forFunctions });
   const pushed = [
     { name: "change-writer", topic: changeTopic },
     { name: "retry-file", topic: retryTopic, directory: directories.retry },
   ];
-  return { ...shards, directories, changeStreamName, functions: { pushed, repeated: ["change-reader"], environment } };
+  return {
+    ...shards,
+    directories,
+    changeStreamName,
+    options: chosen,
+    functions: { pushed, repeated: ["change-reader"], environment },
+  };
 }
 
 async function findOrCreateStream({ database, dialect }: Origin, wanted: string | undefined): Promise<string> {

@@ -1,7 +1,7 @@
 import { Tally } from "../batching/tally.ts";
 
 /**
- * - `announced`: the sweep found it and published a notification
+ * - `announced`: a notification has named it, and nothing of it is applied
  * - `partial`: every event before `resumeAt` is accounted for
  * - `done`: every event is
  * - `damaged`: every event before the damage is, and a person must look

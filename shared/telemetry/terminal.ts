@@ -18,6 +18,17 @@ export function printableLines(text: string): string {
   return text.split("\n").map(printable).join("\n");
 }
 
+/** A length of time, in the largest unit of which it has at least two. */
+export function formatSeconds(seconds: number): string {
+  const units = [
+    [86_400, "days"],
+    [3600, "hours"],
+    [60, "minutes"],
+  ] as const;
+  const [size, unit] = units.find(([each]) => seconds >= 2 * each) ?? [1, "s"];
+  return `${Number((seconds / size).toFixed(1))} ${unit}`;
+}
+
 export function writeLine(line: string): void {
   process.stderr.write(statusLine ? `${ERASE_LINE}${line}\n${statusLine}` : `${line}\n`);
 }

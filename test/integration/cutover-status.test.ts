@@ -72,7 +72,7 @@ describe("status, forward", () => {
     const open = await m.status(extra);
     assert.deepEqual(
       [kinds(open), open.deadLetters.severe, open.appliedUpTo],
-      [["deadLetters", "lag"], 4, "2023-11-14T22:13:19.999Z"],
+      [["deadLetters"], 4, "2023-11-14T22:13:19.999Z"],
     );
     assert.deepEqual(open.tables.map(nonZero), [
       { table: "items", shard: "e", read: 3, applied: 1, stale: 1, severe: 1 },

@@ -262,6 +262,7 @@ describe("the deployed path on this machine", function () {
     assert.equal(code, 0, output);
     assert.match(output, /3 read, 1 applied, 2 stale[^]*1 severe[^]*1 retryable[^]*orders has 2,000 rows/);
     assert.match(output, /rows in MySQL[^]*Customer 2 +gold[^]*2,000 rows in MySQL[^]*501 +2 +45\.25/);
+    assert.match(output, /Not safe to cut over[^]*Safe to cut over[^]*Safe to cut back[^]*2,501 rows match/);
     const left = (await readdir(`${folder}/tmp`)).filter((name) => name.startsWith("spanferry"));
     assert.deepEqual(left, []);
   });

@@ -1,5 +1,6 @@
 import { loadMapping, type Mapping } from "../../mapping/mapping.ts";
 import { UsageError } from "../../telemetry/errors.ts";
+import { formatSeconds } from "../../telemetry/terminal.ts";
 import { Databases } from "../databases.ts";
 import { Census, type LetterFile } from "../dlq/census.ts";
 import { isChosen } from "../dlq/groups.ts";
@@ -72,24 +73,19 @@ export class StatusWatch {
     for (const { folder } of letters) deadLetters[folder]++;
     const tables = totalsOf(first, replays, [...waiting, ...this.#eventsOf(letters)]);
 
-    const letter = oldest(letters.filter(({ folder }) => folder !== "discarded"));
-    const fix = "Run `spanferry dlq`.";
-    const holds: Hold[] = [
-      ...(letter ? [{ time: letter.time, what: `a dead letter in ${letter.folder}/`, fix }] : []),
-      ...(isWhole ? [] : [{ time: -Infinity, what: "a dead letter that is being retried", fix: "Look again." }]),
-      ...standing.holds,
-    ];
-    const hold = oldest(holds) ?? { time: -Infinity, what: "unknown", fix };
+    const letterTime = oldest(letters.filter(({ folder }) => folder !== "discarded"))?.time ?? Infinity;
+    const moving = { time: -Infinity, what: "a dead letter that is being retried", fix: "Look again." };
+    const hold = (isWhole && oldest(standing.holds)) || moving;
     // What is damaged, lost or out of sight can be of any age.
-    const upTo = standing.blockers.length > 0 ? -Infinity : hold.time - 1;
+    const earliest = standing.blockers.length > 0 ? -Infinity : Math.min(hold.time, letterTime);
     const blockers = [...standing.blockers, ...letterBlockers(deadLetters)];
-    if (standing.blockers.length === 0 && (now - hold.time > 1000 * limits.maxLag || upTo < (limits.upTo ?? -Infinity)))
-      blockers.push(lagBlocker(hold, now, limits));
-    const isKnown = Number.isFinite(upTo);
+    const isBehind = now - hold.time > 1000 * limits.maxLag || hold.time <= (limits.upTo ?? -Infinity);
+    if (isBehind && standing.blockers.length === 0) blockers.push(lagBlocker(hold, now, limits));
+    const isKnown = Number.isFinite(earliest);
     return {
       safe: blockers.length === 0,
-      appliedUpTo: isKnown ? new Date(upTo).toISOString() : null,
-      lagSeconds: isKnown ? Math.max(0, now - hold.time) / 1000 : null,
+      appliedUpTo: isKnown ? new Date(earliest - 1).toISOString() : null,
+      lagSeconds: isKnown ? Math.max(0, now - earliest) / 1000 : null,
       blockers,
       totals: sumOf(tables),
       tables,
@@ -152,7 +148,7 @@ function lagBlocker({ time, what, fix }: Hold, now: number, { maxLag, upTo = 0 }
   const verdict = !Number.isFinite(time)
     ? "No time is known up to which everything is applied."
     : lag > maxLag
-      ? `The lag is ${lag.toFixed(1)} s, and maxLag is ${maxLag} s.`
+      ? `The lag is ${formatSeconds(lag)}, and maxLag is ${formatSeconds(maxLag)}.`
       : `Not everything up to ${new Date(upTo).toISOString()} is known to be applied.`;
   return { kind: "lag", problem: `${verdict} The oldest change that may not be applied is ${what}.`, fix };
 }
