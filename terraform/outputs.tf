@@ -9,6 +9,18 @@ output "dead_letter_directories" {
   value       = module.layout.dead_letter_directories
 }
 
+output "forward_environment" {
+  description = "Shell commands that point doctor, status, verify and dlq at the forward pipeline."
+  value       = lookup(module.layout.shell_environments, "forward", null)
+  sensitive   = true
+}
+
+output "reverse_environment" {
+  description = "The same for reverse replication."
+  value       = lookup(module.layout.shell_environments, "reverse", null)
+  sensitive   = true
+}
+
 output "service_accounts" {
   description = "By function, the account to grant whatever a plug-in needs."
   value       = { for name, account in google_service_account.function : name => account.email }

@@ -1,7 +1,9 @@
 // Holds the Terraform module against the code: its files are built, and its functions run with its environment.
 import assert from "node:assert/strict";
+import { execFile } from "node:child_process";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { promisify } from "node:util";
 import { encodeAvro } from "../../cli/local/datastream-files.ts";
 import { bigQueryFunctionOptions } from "../../shared/analytics/options.ts";
 import { encodeContainer } from "../../shared/avro/writer.ts";
@@ -16,6 +18,7 @@ import { readWhole } from "../../shared/storage/read-whole.ts";
 import { stringifyJson } from "../../shared/values/json.ts";
 import { timestampFromNanos } from "../../shared/values/temporal.ts";
 import { newDataset, startedBigQuery } from "../support/bigquery.ts";
+import { MAIN } from "../support/command.ts";
 import {
   buildSource,
   createBucket,
@@ -71,7 +74,15 @@ const PIPELINES = {
       const transformationModule = join(scratchFolder(), "plug-in.ts");
       writeFileSync(transformationModule, FORWARD_PLUG_IN);
       const names = async () => (await query("SELECT name FROM items")).flat();
-      return { options: { ...address, transformationModule, lostFileMinutes: 0 }, names };
+      return {
+        options: {
+          ...address,
+          transformationModule,
+          transformationCustomParameters: "it's $(false)",
+          lostFileMinutes: 0,
+        },
+        names,
+      };
     },
     work: {
       async "forward-file"(cloud: Deployment, { names }) {
@@ -285,6 +296,15 @@ describe("the deployment", function () {
       const cloud = await deploy(planned, build.folder);
       for (const step of Object.values(work)) await step(cloud, arranged);
       logs.push(cloud.logLines);
+
+      const exports = planned.shell_environments[pipeline];
+      assert.equal(exports !== undefined, pipeline === "forward" || pipeline === "reverse");
+      for (const name of exports ? ["doctor", "status", "dlq"] : []) {
+        const script = `${exports}\n"$0" "$1" ${name} --json; true`;
+        const { stdout } = await promisify(execFile)("/bin/sh", ["-c", script, process.execPath, MAIN]);
+        const answer = JSON.parse(stdout);
+        assert.ok(answer.checks ?? answer[pipeline]?.totals.read ?? answer.letters, stdout);
+      }
     });
   }
 

@@ -62,3 +62,13 @@ output "dead_letter_directories" {
   description = "By pipeline, or scd.NAME for a job."
   value       = { for name, folder in local.dead_letters : name => folder.uri }
 }
+
+output "shell_environments" {
+  description = "By pipeline, shell commands that export its functions' options."
+  value = {
+    for name in setintersection(["forward", "reverse"], keys(local.streams)) : name => join("\n", [
+      for variable, value in local.functions["${var.name}-${name}-sweep"].environment :
+      "export ${variable}='${replace(value, "'", "'\\''")}'"
+    ])
+  }
+}
