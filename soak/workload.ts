@@ -60,7 +60,7 @@ export class Workload {
 
   /** An update that Spanner's `note` is too short for. */
   tooLong(): Write {
-    const { id, email } = this.#shops.get("east")?.customers[0] as Customer;
+    const { id, email } = (this.#shops.get("east") as Shop).customers[0] as Customer;
     return {
       table: CUSTOMERS,
       shard: "east",

@@ -51,7 +51,7 @@ const varint = (value: bigint) => {
 const sized = (bytes: Buffer) => Buffer.concat([varint(BigInt(bytes.length)), bytes]);
 const HUGE = [-1n, 2n ** 24n, 2n ** 28n - 1n, 2n ** 31n, 2n ** 53n, 2n ** 63n - 1n, -(2n ** 63n)].map(varint);
 const WORDS = [
-  ...'{}[]",:.\\\n\r\0\ufeff',
+  ...'{}[]",:.\\\n\r\0\ufeff'.split(""),
   "null",
   "-0",
   "1e999999999",
@@ -104,7 +104,7 @@ function mutateOnce(bytes: Buffer) {
     () => put(random.pick(HUGE), random.below(2)),
     () => put(random.pick(WORDS)),
     () => put(Buffer.concat(Array(random.oneIn(8) ? 2000 : 2).fill(span))),
-    () => put(random.pick([..."[{ ", '{"a":']).repeat(20_000)),
+    () => put(random.pick(["[", "{", " ", '{"a":']).repeat(20_000)),
     swapValue,
     swapValue,
   ])();
