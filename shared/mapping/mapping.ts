@@ -97,6 +97,11 @@ export class Mapping {
     return this.#sessionTables.some((table) => table.shardIdColumn !== undefined);
   }
 
+  /** Whether the session file says that this table's rows come from the source. */
+  hasSourceFor(spannerTable: string): boolean {
+    return this.#sessionTables.some((table) => table.spannerName === spannerTable && table.source !== undefined);
+  }
+
   shardIdColumnOf(spannerTable: string): string | undefined {
     return this.#sessionTables.find((table) => table.spannerName === spannerTable)?.shardIdColumn;
   }

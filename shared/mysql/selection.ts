@@ -5,8 +5,11 @@ import { quoteName, type Sql } from "./sql.ts";
 import type { FieldRow } from "./stream.ts";
 import { isBinary, isSpatial, isText } from "./string-cells.ts";
 
-/** A primary key that survives JSON: binary parts are hex, and an ENUM or a SET is its number. */
-export type Key = readonly (string | number)[];
+/**
+ * A primary key that survives JSON. Binary parts are hex, and an ENUM or a SET is its number. Text that Unicode
+ * cannot spell is the hex of its bytes, in a list.
+ */
+export type Key = readonly (string | number | readonly [hex: string])[];
 
 /** These sort by number but compare with text as text, so they are paged by number. */
 export function isEnumerated({ dataType }: MySqlColumn): boolean {
@@ -15,31 +18,31 @@ export function isEnumerated({ dataType }: MySqlColumn): boolean {
 
 export class Selection {
   readonly table: MySqlTable;
-  /** The order of a prefix key is not that of the whole values. */
+  /** A prefix key, or a year of two digits, does not sort as it compares. */
   readonly isPageable: boolean;
   readonly #select: string;
-  readonly #keyPositions: readonly number[];
+  readonly #keyPositions: readonly { readonly own: number; readonly aid: number | undefined }[];
 
   /** A row has the table's columns in order, and perhaps more after them. */
   constructor(table: MySqlTable) {
     const { columns, key } = table;
-    const numbered = key.filter(isEnumerated);
-    const list = [
-      ...columns.all.map(expressionOf),
-      ...numbered.map(({ name }) => `CAST(${quoteName(name)} AS UNSIGNED)`),
-    ];
+    const list = columns.all.map(expressionOf);
+    this.#keyPositions = key.map((part) => {
+      const aid = keyAidOf(part);
+      return { own: columns.all.indexOf(part), aid: aid === undefined ? undefined : list.push(aid) - 1 };
+    });
     this.table = table;
-    this.isPageable = key.length > 0 && !table.hasPrefixKey;
+    this.isPageable = key.length > 0 && !table.hasPrefixKey && !key.some(({ columnType }) => columnType === "year(2)");
     this.#select = `SELECT ${list.join(", ")} FROM ${quoteName(table.name)}`;
-    this.#keyPositions = key.map((part) =>
-      isEnumerated(part) ? columns.all.length + numbered.indexOf(part) : columns.all.indexOf(part),
-    );
   }
 
   keyOf(row: FieldRow): Key {
-    return this.#keyPositions.map((position) => {
-      const field = row[position] ?? "";
-      return typeof field === "object" ? field.toString("hex") : field;
+    return this.#keyPositions.map(({ own, aid }, at) => {
+      const [field, extra] = [row[own] ?? "", aid === undefined ? null : (row[aid] ?? null)];
+      const part = this.table.key[at];
+      if (extra === null || !part) return typeof field === "object" ? field.toString("hex") : field;
+      if (isEnumerated(part)) return String(extra);
+      return isUtf8(part) && !String(field).includes("\ufffd") ? String(field) : [String(extra)];
     });
   }
 
@@ -55,18 +58,19 @@ export class Selection {
     const { key } = this.table;
     // Spelt out, since a comparison of rows does not use the index on every server.
     const steps = key.map((_, last) =>
-      key.slice(0, last + 1).map((part, at) => compare(part, at === last ? ">" : "=")),
+      key.slice(0, last + 1).map((part, at) => compare(part, at === last ? ">" : "=", after?.[at])),
     );
     const where = after ? ` WHERE ${steps.map((step) => `(${step.join(" AND ")})`).join(" OR ")}` : "";
     return {
       text: `${this.#select}${where} ORDER BY ${key.map(({ name }) => quoteName(name)).join(", ")} LIMIT ${limit}`,
-      values: after ? steps.flatMap((step) => after.slice(0, step.length)) : [],
+      values: after ? steps.flatMap((step) => after.slice(0, step.length).flat()) : [],
     };
   }
 
   byKeys(keys: readonly Key[]): Sql {
-    const match = `(${this.table.key.map((part) => compare(part, "=")).join(" AND ")})`;
-    return { text: `${this.#select} WHERE ${keys.map(() => match).join(" OR ")}`, values: keys.flat() };
+    const match = (key: Key): string =>
+      `(${this.table.key.map((part, at) => compare(part, "=", key[at])).join(" AND ")})`;
+    return { text: `${this.#select} WHERE ${keys.map(match).join(" OR ")}`, values: keys.flat(2) };
   }
 }
 
@@ -78,11 +82,30 @@ function expressionOf(column: MySqlColumn): string {
   return isText(column) || isBinary(column) || numberPlaceholder(column) ? name : `CAST(${name} AS CHAR)`;
 }
 
+function isUtf8({ characterSet = "" }: MySqlColumn): boolean {
+  return characterSet.startsWith("utf8");
+}
+
+/** What a key's part needs beside its value: a number, or the bytes of text that may not come back as it was. */
+function keyAidOf(column: MySqlColumn): string | undefined {
+  const name = quoteName(column.name);
+  if (isEnumerated(column)) return `CAST(${name} AS UNSIGNED)`;
+  if (!isText(column)) return undefined;
+  const back = `CONVERT(CONVERT(${name} USING utf8mb4) USING ${quoteName(column.characterSet ?? "")})`;
+  // The server lets surrogates into UTF-8, and they begin with this byte.
+  const isDoubtful = isUtf8(column) ? `INSTR(CAST(${name} AS BINARY), x'ED')` : `HEX(${back}) <> HEX(${name})`;
+  return `IF(${isDoubtful}, HEX(${name}), NULL)`;
+}
+
 function numberPlaceholder(column: MySqlColumn): string | undefined {
   return numberEncoding(column, { timezoneOffset: "+00:00", from: "plugin" })?.text;
 }
 
-function compare(column: MySqlColumn, operator: string): string {
+function compare(column: MySqlColumn, operator: string, part: Key[number] | undefined): string {
+  if (typeof part === "object") {
+    const { name, characterSet = "", collation = "" } = column;
+    return `${quoteName(name)} ${operator} CONVERT(UNHEX(?) USING ${quoteName(characterSet)}) COLLATE ${quoteName(collation)}`;
+  }
   const placeholder = isEnumerated(column)
     ? "CAST(? AS UNSIGNED)"
     : isBinary(column)

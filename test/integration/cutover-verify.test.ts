@@ -1,11 +1,14 @@
 import assert from "node:assert/strict";
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import sinon from "sinon";
 import { sleep } from "../../shared/async/retry.ts";
 import { RECHECKING } from "../../shared/cutover/verify/recheck.ts";
 import { SAVING } from "../../shared/cutover/verify/scan.ts";
 import { SPILL_LIMITS } from "../../shared/cutover/verify/unmatched.ts";
+import { ShardReader } from "../../shared/mysql/reader.ts";
+import { Selection } from "../../shared/mysql/selection.ts";
+import { loadShards } from "../../shared/mysql/shards-file.ts";
 import { SpannerDatabase } from "../../shared/spanner/database.ts";
 import { spanferry } from "../support/command.ts";
 import { rowCounts, twoSides } from "../support/cutover.ts";
@@ -251,7 +254,7 @@ describe("verify", () => {
       [rowCounts(logs), reasons(logs)],
       [{ matched: 3, missing: 2, extra: 2 }, { synth_id: "It is a synthetic key." }],
     );
-    sinon.stub(RECHECKING, "scansPerTable").value(0);
+    sinon.stub(RECHECKING, "scansPerPass").value(0);
     const unchecked = (await t.verify()).tables.logs;
     assert.deepEqual([rowCounts(unchecked), unchecked.notRechecked], [rowCounts(logs), 4]);
   });
@@ -299,6 +302,109 @@ describe("verify", () => {
       "2 different",
       "3 different",
     ]);
+  });
+
+  const LATE_WRITES = {
+    "arrives late and wrong": (t) => t.commit(items([1], "wrong")),
+    "goes wrong in another column": (t) =>
+      Promise.all([t.mysql("UPDATE items SET size = 1"), t.commit(upsert("items", { id: "1", name: "a", size: "2" }))]),
+  };
+  for (const [name, write] of Object.entries(LATE_WRITES)) {
+    it(`reports a row that ${name} during the recheck`, async () => {
+      const t = await twoSides(ITEMS);
+      await t.mysql(insertItems([1]));
+      let written;
+      const { tables } = await t.verify({ recheckFor: 1 }, [], (step) => "suspects" in step && (written ??= write(t)));
+      await written;
+      assert.deepEqual(rowCounts(tables.items), { different: 1 });
+    });
+  }
+
+  it("raises no alarm for a busy row of a table without a key", async () => {
+    const t = await twoSides({ ...ITEMS, mysql: "CREATE TABLE items (id INT, name TEXT, size INT)" });
+    await t.mysql("INSERT INTO items VALUES (1, 'a', 2)");
+    await t.commit(upsert("items", { id: "1", name: "a", size: "1" }));
+    let written;
+    const trail = () =>
+      Promise.all([t.mysql("UPDATE items SET size = 3"), t.commit(upsert("items", { id: "1", name: "a", size: "2" }))]);
+    const { tables } = await t.verify({ recheckFor: 1 }, [], (step) => "suspects" in step && (written ??= trail()));
+    assert.deepEqual(rowCounts(tables.items), { matched: 1 });
+  });
+
+  for (const recheckFor of [0, 0.3]) {
+    it(`counts each of the equal rows that share a key which does not lead back to them (${recheckFor} s)`, async () => {
+      const t = await twoSides({
+        shards: ["a", "b"],
+        spanner: `CREATE TABLE kinds (id STRING(1)) PRIMARY KEY (id); CREATE TABLE moved (id INT64) PRIMARY KEY (id);
+          CREATE TABLE days (id DATE) PRIMARY KEY (id)`,
+        mysql: `CREATE TABLE kinds (id ENUM('x') PRIMARY KEY); CREATE TABLE moved (id INT PRIMARY KEY);
+          CREATE TABLE days (id DATE PRIMARY KEY)`,
+        files: {
+          transformationModule: `export const toSpannerRow = ({ tableName, requestRow }) =>
+            ({ responseRow: tableName === "moved" ? { id: requestRow.id + 100n } : {} });`,
+        },
+      });
+      for (const { query } of Object.values(t.shards))
+        for (const sql of ["kinds VALUES ('x')", "moved VALUES (1)"]) await query(`INSERT INTO ${sql}`);
+      await t.mysql("INSERT IGNORE INTO days VALUES ('0000-00-00'), ('2020-00-00'), ('2020-01-00')");
+      await t.commit(upsert("kinds", { id: "x" }), upsert("moved", { id: "101" }));
+      const { kinds, moved, days } = (await t.verify({ recheckFor })).tables;
+      const shared = { matched: 1, missing: 1 };
+      assert.deepEqual([kinds, moved, days].map(rowCounts), [shared, shared, { missing: 3 }]);
+    });
+  }
+
+  it("pages past keys that Unicode cannot spell, and finds them again", async () => {
+    const odd = { cp1251: ["98"], ascii: ["e9", "ea"], sjis: ["8740", "815f"], utf8mb4: ["eda080", "ed959c"] };
+    const each = (ddl) => Object.keys(odd).map(ddl).join(";");
+    const t = await twoSides({
+      spanner: each((name) => `CREATE TABLE t_${name} (id STRING(9)) PRIMARY KEY (id)`),
+      mysql: each((name) => `CREATE TABLE t_${name} (id VARCHAR(9) COLLATE ${name}_bin PRIMARY KEY)`),
+    });
+    for (const [name, keys] of Object.entries(odd))
+      await t.mysql(`INSERT INTO t_${name} VALUES ('a'), ${keys.map((hex) => `(_${name} x'${hex}')`).join()}`);
+    const [config] = await loadShards(t.base.sourceShardsFilePath);
+    const reader = new ShardReader(config, { timezoneOffset: "+00:00", queryTimeoutMs: 10_000 });
+    const [schema, { tables }] = [await reader.schema(), await t.verify()];
+    for (const [name, keys] of Object.entries(odd)) {
+      let read = 0;
+      for await (const rows of reader.scan(new Selection(schema.tables.find(`t_${name}`)), undefined, 1))
+        if ((read += rows.length) > 9) break;
+      assert.deepEqual([name, read, rowCounts(tables[`t_${name}`])], [name, keys.length + 1, { missing: read }]);
+    }
+    await reader.close();
+  });
+
+  it("takes MySQL's own spelling of a member, a UUID or an address for the value that was written", async () => {
+    const uuid = "AAAAAAAA-2222-1333-8444-555555555555";
+    const t = await twoSides({
+      spanner: "CREATE TABLE things (id INT64, e STRING(9), s STRING(9), u STRING(36), ip STRING(40)) PRIMARY KEY (id)",
+      mysql: `CREATE TABLE things (id INT PRIMARY KEY, e ENUM('a', 'b'), s SET('a', 'b'), u UUID, ip INET6)
+        COLLATE utf8mb4_general_ci`,
+    });
+    const row = { e: "A ", s: "b,A", u: uuid, ip: "0:0::1" };
+    for (const id of [1, 2]) await t.mysql("INSERT INTO things VALUES (?)", [[id, ...Object.values(row)]]);
+    await t.commit(
+      upsert("things", { id: "1", ...row }, { id: "2", e: "B", s: "A", u: uuid.replace("A", "B"), ip: "0:0::2" }),
+    );
+    const { things } = (await t.verify({ direction: "reverse" })).tables;
+    assert.deepEqual([things.matched, things.columns], [1, { e: 1, s: 1, u: 1, ip: 1 }]);
+  });
+
+  it("fails when MySQL does not show a table that was named, or that the session file expects", async () => {
+    const t = await twoSides({ ...ITEMS, spanner: `${ITEMS.spanner}; CREATE TABLE own (id INT64) PRIMARY KEY (id)` });
+    const sessionFilePath = join(t.folder, "session.json");
+    const table = { Name: "own", ColDefs: {} };
+    writeFileSync(sessionFilePath, JSON.stringify({ SrcSchema: { t: table }, SpSchema: { t: table } }));
+    const results = [await t.verify(), await t.verify({}, ["items", "own"]), await t.verify({ sessionFilePath }, [])];
+    assert.deepEqual(
+      results.map(({ ok, skippedTables }) => [ok, skippedTables.find((each) => each.table === "own").isProblem]),
+      [
+        [true, false],
+        [false, true],
+        [false, true],
+      ],
+    );
   });
 
   it("resumes where it stopped, from progress in its first format, and counts each row once", async () => {

@@ -1,7 +1,8 @@
 // Values in a form in which equal ones are equal, however each database spells them.
+import { isIPv6, SocketAddress } from "node:net";
 import type { MySqlColumn } from "../../mysql/schema.ts";
 import type { Field } from "../../mysql/stream.ts";
-import { isBinary } from "../../mysql/string-cells.ts";
+import { isBinary, membersOf } from "../../mysql/string-cells.ts";
 import type { ColumnType } from "../../spanner/schema.ts";
 import type { WireValue } from "../../spanner/wire.ts";
 import { canonicalDecimal } from "../../values/decimal.ts";
@@ -58,12 +59,34 @@ export function canonicalFor(type: ColumnType, source?: MySqlColumn): Canonical 
 }
 
 /** For a MySQL column. A value that we bind is already spelt as the server prints it, but for these. */
-export function canonicalField({ dataType }: MySqlColumn, field: Field | undefined): WireValue {
+export function canonicalField(column: MySqlColumn, field: Field | undefined): WireValue {
+  const { dataType } = column;
   if (field === null || field === undefined) return null;
   if (typeof field === "object") return field.toString("hex");
   if (dataType === "decimal") return canonicalNumber(field);
   if (dataType === "json") return exactJson(field);
-  return dataType === "float" || dataType === "double" ? field : String(field);
+  if (dataType === "float" || dataType === "double") return field;
+  const text = String(field);
+  if (dataType === "enum") return declared(column, [text]);
+  if (dataType === "set") return declared(column, text.split(","));
+  if (dataType === "uuid") return text.toLowerCase();
+  return dataType === "inet6" && isIPv6(text) ? new SocketAddress({ address: text, family: "ipv6" }).address : text;
+}
+
+const MEMBERS = new WeakMap<MySqlColumn, string[]>();
+const LOOSELY = new Intl.Collator("en", { sensitivity: "base" });
+
+/** The server stores the members that these name under the column's collation, in the order of declaration. */
+function declared(column: MySqlColumn, names: readonly string[]): string {
+  const members = MEMBERS.get(column) ?? membersOf(column);
+  MEMBERS.set(column, members);
+  const isLoose = column.collation?.endsWith("_ci") === true;
+  const stored = names.map((name) => {
+    const bare = name.trimEnd();
+    if (members.includes(bare) || !isLoose) return bare;
+    return members.find((member) => LOOSELY.compare(member, bare) === 0) ?? name;
+  });
+  return [...new Set(stored)].sort((a, b) => members.indexOf(a) - members.indexOf(b)).join();
 }
 
 /** As `JSON.stringify`, which takes several times as long over the short keys that most tables have. */

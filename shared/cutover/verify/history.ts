@@ -10,8 +10,12 @@ export interface History {
   /** Digests of each state that a side has been seen in. */
   readonly states: Record<Side, string[]>;
   /** What has differed at every look, with each side's value as long as that has stood still. */
-  readonly lasting: readonly (readonly [position: number, mysql: string | null, spanner: string | null])[];
+  readonly lasting: readonly Difference[];
+  /** What differed at the last look. */
+  readonly latest: readonly Difference[];
 }
+
+type Difference = readonly [position: number, mysql: string | null, spanner: string | null];
 
 export interface Comparison {
   /** The two rows that are most alike, and where they differ. */
@@ -46,17 +50,24 @@ export function extend(
   const valueAt = (side: Side, position: number): string =>
     digest(position === COUNT ? sighting[side].count : [pair[side]?.cells[position]]);
   const differing = sighting.mysql.count === sighting.spanner.count ? columns : [COUNT, ...columns];
-  const earlier =
-    history?.lasting ?? differing.map((at) => [at, valueAt("mysql", at), valueAt("spanner", at)] as const);
-  const lasting = earlier
+  const latest = differing.map((at) => [at, valueAt("mysql", at), valueAt("spanner", at)] as const);
+  const lasting = (history?.lasting ?? latest)
     .filter(([at]) => differing.includes(at))
     .map(([at, a, b]) => [at, a === valueAt("mysql", at) ? a : null, b === valueAt("spanner", at) ? b : null] as const);
-  return { states, lasting };
+  return { states, lasting, latest };
 }
 
-/** Something has differed throughout while one side stood still, which lag does not explain. */
-export function isLasting({ lasting }: History): boolean {
-  return lasting.some(([, mysql, spanner]) => mysql !== null || spanner !== null);
+/** The rows have differed throughout while one side stood still, as a whole or in a column. Lag does not explain that. */
+export function isLasting({ states, lasting }: History): boolean {
+  return (
+    SIDES.some((side) => states[side].length === 1) ||
+    lasting.some(([, mysql, spanner]) => mysql !== null || spanner !== null)
+  );
+}
+
+/** Counts from the last look, so that a difference which began during one wait shows in the next. */
+export function restarted(history: History): History {
+  return { ...history, lasting: history.latest };
 }
 
 function digest(value: unknown): string {

@@ -22,6 +22,8 @@ export class Look {
   readonly #sightings = new Map<string, Record<Side, Found>>();
   readonly #wanted: Record<Side, Map<string, Place>> = { mysql: new Map(), spanner: new Map() };
   readonly #tried: Record<Side, Set<string>> = { mysql: new Set(), spanner: new Set() };
+  /** The places at which rows of the other side expect their counterparts. */
+  readonly #guessed: Record<Side, Set<string>> = { mysql: new Set(), spanner: new Set() };
   readonly #counted: Record<Side, Set<string>> = { mysql: new Set(), spanner: new Set() };
 
   constructor(sides: Sides, suspects: readonly Suspect[]) {
@@ -58,8 +60,25 @@ export class Look {
     });
   }
 
+  /**
+   * The sides that may have more rows of this id than its places lead to, because the scan keeps one place for equal
+   * rows and none for a row that matched. Unless `isStrict`, a row that its counterpart leads to is taken to be alone.
+   */
+  mayRepeat({ id, counts }: Suspect, isStrict: boolean): Side[] {
+    const sighting = this.sightingOf(id);
+    return SIDES.filter((side) => {
+      const { count, places } = sighting[side];
+      if (counts[side] > Math.max(1, count)) return true;
+      const hasSurplus =
+        counts[side] > counts[otherThan(side)] && count > 0 && count <= sighting[otherThan(side)].count;
+      const isLedTo = places.every((place) => this.#guessed[side].has(place.join()));
+      return hasSurplus && (!isLedTo || (isStrict && this.#sides.pairing.lookup[side] === "likely"));
+    });
+  }
+
   /** Reads a whole side, for the rows of the ids given. */
   async byScan(side: Side, ids: ReadonlySet<string>): Promise<void> {
+    for (const [id, sighting] of this.#sightings) if (ids.has(id)) sighting[side] = nothing();
     for await (const batch of this.#sides.scan(side)) this.#take(side, batch, ids);
   }
 
@@ -81,9 +100,16 @@ export class Look {
       if (++found.count > MAX_KEPT_ROWS) return;
       found.rows.push({ ...row, cells: row.cells.map(shortened) });
       found.places.push(place);
-      if (!scanningFor) this.#want(side === "mysql" ? "spanner" : "mysql", batch.counterpartsOf(index, row));
+      if (scanningFor) return;
+      const guesses = batch.counterpartsOf(index, row);
+      for (const guess of guesses) this.#guessed[otherThan(side)].add(guess.join());
+      this.#want(otherThan(side), guesses);
     });
   }
+}
+
+function otherThan(side: Side): Side {
+  return side === "mysql" ? "spanner" : "mysql";
 }
 
 function nothing(): Found {

@@ -61,7 +61,8 @@ export function planVerification({ setup, options, database, rerun, router }: Pl
       []
     );
     const shard = setup.shards.find(({ reader }) => reader === own[0]?.reader);
-    if (!shard) return skip("MySQL has no such table, or the account may not see it.", false);
+    const isExpected = wanted.size > 0 || setup.mapping.hasSourceFor(table.name);
+    if (!shard) return skip("MySQL has no such table, or the account may not see it.", isExpected);
     if (!router) return [() => pairForward(table, own, { ignoreColumns, rerun })];
     const link = linkTables(setup.spanner, shard.schema, shard.reader.database, setup.mapping, router.routing).get(
       table,

@@ -1,33 +1,46 @@
 import { rmSync } from "node:fs";
 import { sleep } from "../../async/retry.ts";
-import { compare, type Comparison, extend, type History, isLasting } from "./history.ts";
+import { compare, type Comparison, extend, type History, isLasting, restarted } from "./history.ts";
 import { Look, type Sighting } from "./look.ts";
-import { SIDES } from "./pairing.ts";
+import { type Place, type Side, SIDES } from "./pairing.ts";
 import type { TableProgress } from "./progress.ts";
 import type { Example, TableResult } from "./result.ts";
 import type { Sides } from "./sides.ts";
 import { sizeOf, spilledLines, SpillWriter } from "./spill.ts";
 import type { Suspect } from "./unmatched.ts";
 
-export const RECHECKING = { suspectsAtOnce: 10_000, scansPerTable: 6 };
+export const RECHECKING = { suspectsAtOnce: 10_000, scansPerPass: 6 };
 const FIRST_PAUSE_MS = 250;
 const LONGEST_PAUSE_MS = 15_000;
 
 type Followed = Suspect & { readonly history?: History };
 
-/** Looks at every suspect again and again, until it matches or the time is up. All tables share the wait. */
+export interface Pass {
+  readonly isFirst: boolean;
+  /** Lag has had its time, so what has lasted is reported. */
+  readonly isDue: boolean;
+  readonly isLast: boolean;
+}
+
+/**
+ * Looks at every suspect again and again, until it matches or the time is up. Those that changed on both sides
+ * meanwhile get that time once more. All tables share the waits.
+ */
 export async function recheck(
   tables: readonly TableRecheck[],
   seconds: number,
   onPass: (suspects: number) => void,
 ): Promise<void> {
   let deadline = seconds === 0 ? 0 : Infinity;
+  let isOvertime = seconds === 0;
   for (let pause = FIRST_PAUSE_MS; ; pause = Math.min(2 * pause, LONGEST_PAUSE_MS)) {
-    const isLast = Date.now() >= deadline;
-    for (const table of tables) await table.pass(isLast);
+    const isDue = Date.now() >= deadline;
+    const pass = { isFirst: pause === FIRST_PAUSE_MS, isDue, isLast: isDue && isOvertime };
+    for (const table of tables) await table.pass(pass);
     if (tables.every((table) => table.isSettled)) return;
     onPass(tables.reduce((sum, table) => sum + table.suspects, 0));
-    deadline = Math.min(deadline, Date.now() + 1000 * seconds);
+    if (pass.isFirst || isDue) deadline = Date.now() + 1000 * seconds;
+    isOvertime ||= isDue;
     await sleep(Math.min(pause, deadline - Date.now() + 1));
   }
 }
@@ -71,10 +84,12 @@ export class TableRecheck {
     return { ...this.#result, columns: { ...this.#result.columns }, notCompared };
   }
 
-  async pass(isLast: boolean): Promise<void> {
+  async pass(pass: Pass): Promise<void> {
     const { lookup } = this.#sides.pairing;
-    // Reading a whole table again is worth doing once, when lag has had its time.
-    if (this.#path === undefined || (!isLast && SIDES.some((side) => lookup[side] === "none"))) return;
+    // Reading a whole table again is worth doing only at the ends of a wait.
+    const isKeyless = SIDES.some((side) => lookup[side] === "none");
+    if (this.#path === undefined || (isKeyless && !pass.isFirst && !pass.isDue)) return;
+    this.#scans = 0;
     // The first file stays as it is, for a run that resumes.
     const left = new SpillWriter(`${this.#first}-${this.#path.endsWith("-a") ? "b" : "a"}`);
     rmSync(left.path, { force: true });
@@ -83,45 +98,56 @@ export class TableRecheck {
     for await (const lines of spilledLines(this.#path)) {
       for (const line of lines) {
         if (group.push(JSON.parse(line) as Followed) >= RECHECKING.suspectsAtOnce)
-          await this.#lookAt(group.splice(0), isLast, left);
+          await this.#lookAt(group.splice(0), pass, left);
       }
     }
-    await this.#lookAt(group, isLast, left);
+    await this.#lookAt(group, pass, left);
     left.flush();
     this.#path = this.suspects > 0 ? left.path : undefined;
   }
 
-  async #lookAt(suspects: readonly Followed[], isLast: boolean, left: SpillWriter): Promise<void> {
+  async #lookAt(suspects: readonly Followed[], pass: Pass, left: SpillWriter): Promise<void> {
     const look = new Look(this.#sides, suspects);
     await look.byKey();
-    const unseen = isLast ? await this.#search(look, suspects) : new Set<string>();
+    const unseen = await this.#search(look, suspects, pass);
+    const follow = (suspect: Followed): void => {
+      left.write(JSON.stringify(suspect));
+      this.suspects++;
+    };
     for (const suspect of suspects) {
       const sighting = look.sightingOf(suspect.id);
       const comparison = compare(sighting);
       const history = comparison.isEqual ? undefined : extend(suspect.history, sighting, comparison);
       const rows = Math.max(suspect.counts.mysql, suspect.counts.spanner);
-      if (unseen.has(suspect.id)) this.#countUnseen(suspect);
+      if (unseen.has(suspect.id) && pass.isDue) this.#countUnseen(suspect);
+      else if (unseen.has(suspect.id)) follow(suspect);
       else if (!history) this.#result.matched += Math.min(rows, sighting.mysql.count);
-      else if (isLast) this.#report(suspect, sighting, comparison, isLasting(history));
+      else if (pass.isLast || (pass.isDue && isLasting(history)))
+        this.#report(suspect, sighting, comparison, isLasting(history));
       else {
-        const [mysql, spanner] = SIDES.map((side) =>
-          sighting[side].count > 0 ? sighting[side].places : suspect.places[side],
-        );
-        left.write(JSON.stringify({ ...suspect, places: { mysql, spanner }, history }));
-        this.suspects++;
+        const placesOn = (side: Side): Place[] =>
+          sighting[side].count > 0 ? sighting[side].places : suspect.places[side];
+        const places = { mysql: placesOn("mysql"), spanner: placesOn("spanner") };
+        follow({ ...suspect, places, history: pass.isDue ? restarted(history) : history });
       }
     }
   }
 
   /** Reads whole sides for the rows that no key finds. Returns the ids that it could not afford to look for. */
-  async #search(look: Look, suspects: readonly Suspect[]): Promise<Set<string>> {
-    const unsure = suspects.map(({ id }) => ({ id, sides: look.unsureOf(id) })).filter(({ sides }) => sides.length > 0);
-    if (this.#scans >= RECHECKING.scansPerTable) return new Set(unsure.map(({ id }) => id));
+  async #search(look: Look, suspects: readonly Suspect[], { isFirst, isDue }: Pass): Promise<Set<string>> {
+    const isKeyless = SIDES.some((side) => this.#sides.pairing.lookup[side] === "none");
+    const doubts = suspects.map((suspect) => ({
+      id: suspect.id,
+      unfound: isDue || isKeyless ? look.unsureOf(suspect.id) : [],
+      repeated: isFirst ? look.mayRepeat(suspect, isDue) : [],
+    }));
+    if (this.#scans >= RECHECKING.scansPerPass)
+      return new Set(doubts.filter(({ unfound }) => unfound.length > 0).map(({ id }) => id));
     for (const side of SIDES) {
-      const ids = new Set(unsure.filter(({ sides }) => sides.includes(side)).map(({ id }) => id));
-      if (ids.size === 0) continue;
+      const wanted = doubts.filter(({ unfound, repeated }) => unfound.includes(side) || repeated.includes(side));
+      if (wanted.length === 0) continue;
       this.#scans++;
-      await look.byScan(side, ids);
+      await look.byScan(side, new Set(wanted.map(({ id }) => id)));
     }
     return new Set();
   }
