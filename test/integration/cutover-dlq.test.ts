@@ -79,6 +79,13 @@ describe("dlq", () => {
     assert.deepEqual(lines("dlq/retry").sort(), before);
   });
 
+  it("does not take a Datastream file for a letter of reverse replication", async () => {
+    const m = await withLetters();
+    m.write("dlq/severe/whole.avro", encodeAvro(ITEMS, [item(1, "a", 1)]));
+    assert.deepEqual(await m.groups("--direction=reverse"), []);
+    assert.deepEqual(await m.groups("--direction=forward", "--cause=datastreamFile"), ["severe datastreamFile  1"]);
+  });
+
   it("moves nothing without a choice, or for one that matches nothing", async () => {
     const m = await withLetters();
     const before = filesIn(join(m.folder, "dlq"));

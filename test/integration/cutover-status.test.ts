@@ -40,6 +40,16 @@ describe("status, forward", () => {
     ]);
   });
 
+  it("is not safe when it is given a folder that the pipeline's dead letters are not in", async () => {
+    const m = await forward();
+    await m.run([m.avro(ITEMS, [item(1, TOO_LONG, 1)])]);
+    const deadLetterQueueDirectory = join(m.folder, "elsewhere");
+    const misled = await m.status({ deadLetterQueueDirectory });
+    assert.deepEqual([kinds(misled), misled.appliedUpTo], [["unknownLetters"], null]);
+    m.write("elsewhere/discarded/accepted", "");
+    assert.equal((await m.status({ deadLetterQueueDirectory })).safe, true);
+  });
+
   it("holds the time back to the oldest event of any file that is not applied", async () => {
     const m = await forward();
     const now = Date.now();

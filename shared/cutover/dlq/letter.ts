@@ -38,12 +38,13 @@ const UNKNOWN = { pipelines: [], table: "", shard: "", time: -Infinity, isEvent:
 
 /** Streams a file's letters. One that is not made of letters, or stops being so, ends with one that has no line. */
 export async function* lettersIn(object: StoredObject): AsyncGenerator<FoundLetter[]> {
-  const whole = (cause: string, error: string): FoundLetter[] => [
-    { ...UNKNOWN, id: object.uri, cause, error, isEvent: false, line: undefined },
+  const whole = (cause: string, error: string, pipelines: PipelineName[] = []): FoundLetter[] => [
+    { ...UNKNOWN, pipelines, id: object.uri, cause, error, isEvent: false, line: undefined },
   ];
   if (/\/damaged-[\w-]+$/.test(object.uri))
     return yield whole("damagedFile", "A replay found it damaged. Mend it and retry it, or discard it.");
-  if (await isAvro(object)) return yield whole("datastreamFile", "It is a Datastream file, and is replayed whole.");
+  if (await isAvro(object))
+    return yield whole("datastreamFile", "It is a Datastream file, and is replayed whole.", ["forward", "bigquery"]);
   try {
     for await (const lines of readLetterTexts(object)) yield lines.map(letterOn);
   } catch (error) {

@@ -44,7 +44,7 @@ export class ForwardWatch {
     const now = Date.now();
     const ledger = await ledgerIn(await this.#databases.shadows(this.#options), shadowTablePrefix);
     const input = await this.#unapplied(ledger);
-    const { first, replays, applied, blockers } = await this.#readLedger(ledger);
+    const { applied, blockers, ...counted } = await this.#readLedger(ledger);
     if (inputFilePattern === undefined) {
       const problem = "No input is named, so files that are not yet applied cannot be seen.";
       blockers.push({ kind: "unknownInput", problem, fix: "Set inputFilePattern as it is deployed." });
@@ -65,7 +65,7 @@ export class ForwardWatch {
     const newestAt = input.newestAt === undefined ? null : new Date(input.newestAt).toISOString();
     const pendingNames = input.first.slice(0, NAMED_FILES).map(({ uri }) => uri);
     const files = { applied, pending: input.count, pendingNames, newestAt };
-    return { now, first, replays, waiting: [], holds, blockers, details: { files } };
+    return { now, ...counted, waiting: [], holds, blockers, details: { files } };
   }
 
   async #unapplied(ledger: SpannerLedger | undefined): Promise<Unapplied> {
@@ -120,14 +120,17 @@ export class ForwardWatch {
 
   async #readLedger(
     ledger: SpannerLedger | undefined,
-  ): Promise<Pick<Standing, "first" | "replays"> & { applied: number; blockers: Blocker[] }> {
+  ): Promise<Pick<Standing, "first" | "replays" | "usesFolder"> & { applied: number; blockers: Blocker[] }> {
     const [first, replays] = [new Tally(), new Tally()];
     const doubtful = new Map<string, LedgerEntry>();
     let applied = 0;
     let lastDone = "";
+    let usesFolder = false;
     for await (const entry of ledger?.entries() ?? []) {
       const { uri, state, tally } = entry;
-      if (state === "replayed" || isWithin(this.#options.deadLetterQueueDirectory, uri)) {
+      const isInFolder = isWithin(this.#options.deadLetterQueueDirectory, uri);
+      usesFolder ||= isInFolder;
+      if (state === "replayed" || isInFolder) {
         replays.add(tally.lines());
         continue;
       }
@@ -140,7 +143,7 @@ export class ForwardWatch {
     }
     const found = await pLimit(16).map([...doubtful.values()], (entry) => this.#blockerOf(entry));
     const blockers = found.filter((blocker) => blocker !== undefined);
-    return { first: first.lines(), replays: replays.lines(), applied, blockers };
+    return { first: first.lines(), replays: replays.lines(), usesFolder, applied, blockers };
   }
 
   async #blockerOf({ uri, generation, state, problem }: LedgerEntry): Promise<Blocker | undefined> {

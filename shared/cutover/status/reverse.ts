@@ -6,6 +6,7 @@ import { checkLineage } from "../../change-stream/refusals.ts";
 import { spannerNow } from "../../change-stream/source.ts";
 import type { ReverseOptions } from "../../reverse/options.ts";
 import { batchTableOf } from "../../reverse/receipts.ts";
+import { isWithin } from "../../storage/paths.ts";
 import type { Databases } from "../databases.ts";
 import { hasTable, ledgerIn } from "./ledger.ts";
 import type { Blocker, Hold, Standing } from "./standing.ts";
@@ -33,7 +34,11 @@ export async function lookAtReverse(options: ReverseOptions, databases: Database
     : { tally: new Tally(), waiting: [] };
   const replays = new Tally();
   const ledger = await ledgerIn(await databases.metadata(options), options.shadowTablePrefix);
-  for await (const entry of ledger?.entries() ?? []) replays.add(entry.tally.lines());
+  let usesFolder = false;
+  for await (const entry of ledger?.entries() ?? []) {
+    replays.add(entry.tally.lines());
+    usesFolder ||= isWithin(options.deadLetterQueueDirectory, entry.uri);
+  }
 
   const blockers: Blocker[] = [];
   if (checkpoint === undefined) {
@@ -57,6 +62,7 @@ export async function lookAtReverse(options: ReverseOptions, databases: Database
     now,
     first: tally.lines(),
     replays: replays.lines(),
+    usesFolder,
     waiting: waiting
       .flatMap(({ lines }) => lines)
       .map(({ table, shard, changes }) => ({ table, shard, state: "waiting", events: changes })),

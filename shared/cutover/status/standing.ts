@@ -2,7 +2,7 @@ import type { TallyLine } from "../../batching/tally.ts";
 import type { Unsettled } from "./totals.ts";
 
 export interface Blocker {
-  readonly kind: "lag" | "deadLetters" | "damagedFile" | "lostFile" | "notStarted" | "unknownInput";
+  readonly kind: "lag" | "deadLetters" | "damagedFile" | "lostFile" | "notStarted" | "unknownInput" | "unknownLetters";
   readonly problem: string;
   readonly fix: string;
 }
@@ -22,6 +22,8 @@ export interface Standing {
   readonly now: number;
   readonly first: readonly TallyLine[];
   readonly replays: readonly TallyLine[];
+  /** The pipeline has taken letters from the dead-letter folder that `status` was given. */
+  readonly usesFolder: boolean;
   readonly waiting: readonly Unsettled[];
   readonly holds: readonly Hold[];
   readonly blockers: readonly Blocker[];

@@ -62,7 +62,8 @@ export class StatusWatch {
 
   /** Letters are stored before their file or batch is called done, so they are counted last. */
   async #judge(watched: Watched, limits: Limits): Promise<DirectionStatus> {
-    const { now, first, replays, waiting, details, ...standing } = await watched.look(limits);
+    const standing = await watched.look(limits);
+    const { now, first, replays, waiting, details } = standing;
     const { files, isWhole } = await watched.census.take();
     const letters = files.flatMap(({ folder, letters: all }) =>
       all
@@ -77,10 +78,16 @@ export class StatusWatch {
     const moving = { time: -Infinity, what: "a dead letter that is being retried", fix: "Look again." };
     const hold = (isWhole && oldest(standing.holds)) || moving;
     // What is damaged, lost or out of sight can be of any age.
-    const earliest = standing.blockers.length > 0 ? -Infinity : Math.min(hold.time, letterTime);
-    const blockers = [...standing.blockers, ...letterBlockers(deadLetters)];
+    const ageless = [...standing.blockers];
+    const isFolderKnown = standing.usesFolder || letters.length > 0 || files.some((file) => file.letters.length === 0);
+    const hasFailed = first.some(({ retryable, severe }) => retryable + severe > 0);
+    // The first replay may have ended since the ledger was read.
+    if (hasFailed && !isFolderKnown && !(await watched.look(limits)).usesFolder)
+      ageless.push(folderBlocker(watched.census.directory));
+    const earliest = ageless.length > 0 ? -Infinity : Math.min(hold.time, letterTime);
+    const blockers = [...ageless, ...letterBlockers(deadLetters)];
     const isBehind = now - hold.time > 1000 * limits.maxLag || hold.time <= (limits.upTo ?? -Infinity);
-    if (isBehind && standing.blockers.length === 0) blockers.push(lagBlocker(hold, now, limits));
+    if (isBehind && ageless.length === 0) blockers.push(lagBlocker(hold, now, limits));
     const isKnown = Number.isFinite(earliest);
     return {
       safe: blockers.length === 0,
@@ -124,6 +131,14 @@ function watch(direction: Direction, given: StatusOptions, databases: Databases)
   const files = new ForwardWatch(options, databases);
   const census = new Census(options.deadLetterQueueDirectory);
   return { direction, census, look: ({ datastreamDelay }) => files.look(datastreamDelayOf(options, datastreamDelay)) };
+}
+
+function folderBlocker(directory: string): Blocker {
+  return {
+    kind: "unknownLetters",
+    problem: `The pipeline has written dead letters, but none is in ${directory} or was replayed from it.`,
+    fix: "Set deadLetterQueueDirectory as it is deployed. If they were deleted, mend what `spanferry verify` finds, and put an empty file in discarded/.",
+  };
 }
 
 function letterBlockers({ retry, severe }: DirectionStatus["deadLetters"]): Blocker[] {
