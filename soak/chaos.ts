@@ -9,10 +9,9 @@ export interface ChaosSpec {
   /** Given where MySQL is the target. */
   readonly mysql: MySqlServer | undefined;
   readonly random: Random;
+  readonly pauseMs: number;
   readonly onFault: (fault: Fault) => void;
 }
-
-const PAUSE_MS = 900;
 
 /** The kind of a fault, of which a phase must see each. */
 export function kindOf(fault: Fault): string {
@@ -24,7 +23,10 @@ export function kindsFor(mysql: MySqlServer | undefined): string[] {
 }
 
 /** Deals faults from a shuffled deck, so that every kind comes round, until it is told to stop. */
-export async function runChaos({ cloud, mysql, random, onFault }: ChaosSpec, signal: AbortSignal): Promise<void> {
+export async function runChaos(
+  { cloud, mysql, random, pauseMs, onFault }: ChaosSpec,
+  signal: AbortSignal,
+): Promise<void> {
   const calls: Call[] = [
     "spannerCommit",
     "spannerCommit",
@@ -43,7 +45,7 @@ export async function runChaos({ cloud, mysql, random, onFault }: ChaosSpec, sig
       ...failures,
       ...(mysql ? (["restartMySql"] as const) : []),
     ])) {
-      if (!(await pause(PAUSE_MS, true, { signal }).catch(() => false))) return;
+      if (!(await pause(pauseMs, true, { signal }).catch(() => false))) return;
       if (fault === "kill") cloud.kill();
       else if (fault === "restartMySql") await mysql?.restart().then(() => onFault(fault));
       else if (fault.includes(" ")) await cloud.failCall(fault as CallFault);

@@ -14,7 +14,6 @@ import { ARM_PATH, type CallFault, type Fault, FIRED_MARK, type MessageFault } f
 import type { Random } from "./random.ts";
 
 const INSTANCES = 2;
-const SWEEP_MS = 2500;
 const LONGEST_DELAY_MS = 6000;
 
 export interface CloudSpec {
@@ -26,6 +25,7 @@ export interface CloudSpec {
   readonly environment: Readonly<Record<string, string>>;
   readonly pubsub: Server;
   readonly random: Random;
+  readonly sweepMs: number;
   readonly onFault: (fault: Fault) => void;
   readonly onLog: (line: string) => void;
 }
@@ -45,7 +45,7 @@ export class Cloud {
   }
 
   async start(): Promise<void> {
-    const { topics, repeated, retryDirectory, pubsub } = this.#spec;
+    const { topics, repeated, retryDirectory, pubsub, sweepMs } = this.#spec;
     await once(this.#gateway.listen(0, LOOPBACK), "listening");
     const { port } = this.#gateway.address() as AddressInfo;
     for (const [name, topic] of Object.entries(topics))
@@ -53,7 +53,7 @@ export class Cloud {
     for (let instance = 0; instance < INSTANCES; instance++) this.#repeat(0, () => this.#runInstance());
     const watcher = new Watcher(retryDirectory, (files) => publish(topics["retry-file"] ?? "", files.map(fileNotice)));
     this.#repeat(500, () => watcher.look());
-    this.#repeat(SWEEP_MS, () => this.#call("sweep"));
+    this.#repeat(sweepMs, () => this.#call("sweep"));
     if (repeated) this.#repeat(100, () => this.#call(repeated));
   }
 

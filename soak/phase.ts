@@ -18,7 +18,7 @@ import { Random } from "./random.ts";
 
 export interface PhaseSpec extends Omit<AuditSpec, "watch"> {
   readonly config: string;
-  readonly cloud: Omit<CloudSpec, "random" | "onFault">;
+  readonly cloud: Omit<CloudSpec, "random" | "sweepMs" | "onFault">;
   readonly mysql: MySqlServer | undefined;
   readonly goal: { readonly seed: number; readonly events: number; readonly faults: number };
   /** One transaction of the application. */
@@ -43,8 +43,13 @@ const SAMPLE_PAUSE_MS = 300;
 const MAX_LAG_SECONDS = 10;
 /** The traffic is spread over about this many transactions, of no more than so many rows. */
 const TRANSACTIONS = { count: 50, rows: 600 };
-/** The application waits while this many transactions' events are not settled. */
-const BACKLOG = 12;
+/** The application waits while this much is not settled. */
+const BACKLOG = { transactions: 12, events: 3000 };
+/**
+ * Faults and sweeps come this often, and less often where each fault has more events to go with it. The Pub/Sub
+ * emulator pushes one message at a time, so large files would queue ever longer behind the sweeps' repeats.
+ */
+const PACE = { faultMs: 900, sweepMs: 2500, eventsPerFault: 350 };
 const LIVE_RECHECK = "--recheckFor=3m";
 
 export async function runPhase(spec: PhaseSpec, signal: AbortSignal): Promise<PhaseResult> {
@@ -54,13 +59,18 @@ export async function runPhase(spec: PhaseSpec, signal: AbortSignal): Promise<Ph
   assert.equal(diagnosis.code, 0, JSON.stringify(diagnosis.json));
   const faults: Fault[] = [];
   const onFault = (fault: Fault): void => void faults.push(fault);
-  const cloud = new Cloud({ ...spec.cloud, random: new Random(goal.seed, `${direction} cloud`), onFault });
+  const slowness = Math.max(1, goal.events / goal.faults / PACE.eventsPerFault);
+  const [pauseMs, sweepMs] = [slowness * PACE.faultMs, slowness * PACE.sweepMs];
+  const cloud = new Cloud({ ...spec.cloud, sweepMs, random: new Random(goal.seed, `${direction} cloud`), onFault });
   const watch = await StatusWatch.open(
     await loadOptions(statusOptions, { flags: { config }, env: {}, readFile: readWhole }),
   );
   const audit = new Audit({ ...spec, watch });
   const calm = new AbortController();
-  const chaos = runChaos({ cloud, mysql, random: new Random(goal.seed, `${direction} chaos`), onFault }, calm.signal);
+  const chaos = runChaos(
+    { cloud, mysql, pauseMs, random: new Random(goal.seed, `${direction} chaos`), onFault },
+    calm.signal,
+  );
   try {
     await cloud.start();
     const hasEnough = (): boolean =>
@@ -121,15 +131,19 @@ async function runTraffic(spec: PhaseSpec, audit: Audit, hasEnough: () => boolea
   const write = async (): Promise<void> => {
     while (!hasEnough() || !hasVerified) {
       const { read = 0, waiting = 0 } = audit.latest?.totals ?? {};
-      await spec.write(sent.total - (read - waiting) < BACKLOG * rows ? rows : 0);
+      await spec.write(
+        sent.total - (read - waiting) < Math.min(BACKLOG.transactions * rows, BACKLOG.events) ? rows : 0,
+      );
       await pause(WRITE_PAUSE_MS, undefined, { signal });
     }
     isWriting = false;
   };
   const sample = async (): Promise<void> => {
     while (isWriting) {
+      const startedAt = Date.now();
       isReplicating = await spec.tend(await audit.sample({ maxLag: MAX_LAG_SECONDS, upTo: undefined }));
-      await pause(SAMPLE_PAUSE_MS, undefined, { signal });
+      // A sample reads the whole target, which must not starve the pipeline.
+      await pause(Math.max(SAMPLE_PAUSE_MS, Date.now() - startedAt), undefined, { signal });
     }
   };
   const verifyLive = async (): Promise<void> => {
