@@ -42,7 +42,8 @@ interface Stack extends Surroundings {
 }
 
 const ADDRESS = { projectId: "soak", instanceId: "soak", databaseId: "shop" };
-const FORWARD_SHARE = 0.7;
+/** The emulator's change stream slows as it grows, so a long run has most of its events going forward. */
+const REVERSE = { share: 0.3, mostEvents: 10_000 };
 const BACKFILL_SHARE = 0.15;
 /** Short waits, so that claims, leases and lost files come round many times in a run. */
 const HASTY = { functionTimeoutSeconds: 8, dlqRetryMinutes: 0, dlqMaxRetryCount: 0, logLevel: "warn" };
@@ -74,8 +75,9 @@ function save(folder: string, name: string, content: object): string {
   return join(folder, name);
 }
 
-function shareOf({ seed, events, faults }: PhaseSpec["goal"], share: number): PhaseSpec["goal"] {
-  return { seed, events: Math.ceil(share * events), faults: Math.ceil(faults / 2) };
+function shareOf({ seed, events, faults }: PhaseSpec["goal"], direction: PhaseSpec["direction"]): PhaseSpec["goal"] {
+  const back = Math.min(Math.ceil(REVERSE.share * events), REVERSE.mostEvents);
+  return { seed, events: direction === "reverse" ? back : events - back, faults: Math.ceil(faults / 2) };
 }
 
 async function forward(stack: Stack): Promise<PhaseResult> {
@@ -118,7 +120,7 @@ async function forward(stack: Stack): Promise<PhaseResult> {
         onLog,
       },
       mysql: undefined,
-      goal: shareOf(goal, FORWARD_SHARE),
+      goal: shareOf(goal, "forward"),
       truth,
       sent: datastream.sent,
       readTarget: (detail) => readSpanner(database, detail),
@@ -184,7 +186,7 @@ async function reverse(stack: Stack): Promise<PhaseResult> {
         onLog,
       },
       mysql: stack.mysql.server,
-      goal: shareOf(goal, 1 - FORWARD_SHARE),
+      goal: shareOf(goal, "reverse"),
       truth,
       sent,
       readTarget: (detail) => readMySql(shards, detail),

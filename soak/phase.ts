@@ -49,7 +49,7 @@ const BACKLOG = { transactions: 12, events: 3000 };
  * Faults and sweeps come this often, and less often where each fault has more events to go with it. The Pub/Sub
  * emulator pushes one message at a time, so large files would queue ever longer behind the sweeps' repeats.
  */
-const PACE = { faultMs: 900, sweepMs: 2500, eventsPerFault: 350 };
+const PACE = { faultMs: 900, sweepMs: 2500, eventsPerFault: 500 };
 const LIVE_RECHECK = "--recheckFor=3m";
 
 export async function runPhase(spec: PhaseSpec, signal: AbortSignal): Promise<PhaseResult> {
