@@ -51,7 +51,7 @@ function optionSection(title: string, declarations: Declarations, described: Set
 function optionRow(name: string, option: Option<unknown>): string[] {
   const { type, isRequired, defaultHelp, defaultText, help, synonyms = [] } = option;
   return [
-    `${code(name)}<br>${code(environmentName(name))}`,
+    `${code(name)}<br>${option.isFlagOnly ? "flag only" : code(environmentName(name))}`,
     type.placeholder.replaceAll("|", ", "),
     isRequired ? "required" : (defaultHelp ?? (defaultText ? code(defaultText) : "")),
     [help, ...synonyms.map((synonym) => `Also ${code(synonym)}.`)].join(" "),

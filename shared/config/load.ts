@@ -52,7 +52,8 @@ export async function loadOptions<T>(spec: OptionSpec<T>, { flags = {}, env, rea
   const given = new Set<string>();
   for (const [name, option] of Object.entries(declarations)) {
     try {
-      const setting = findSetting([name, ...(option.synonyms ?? [])], sources) ?? fallbackSetting(option, env);
+      const allowed = sources.filter((source) => canSet(source, option));
+      const setting = findSetting([name, ...(option.synonyms ?? [])], allowed) ?? fallbackSetting(option, env);
       if (setting) given.add(name);
       values[name] = setting ? parseSetting(setting, option) : defaultOf(option);
     } catch (error) {
@@ -90,6 +91,10 @@ async function fileSource(uri: string, readFile: OptionSources["readFile"], env:
     throw new UsageError(`${uri} holds a list. Write options by name, such as instanceId = "main".`);
   }
   return { kind: "file", file: uri, values, keyOf: (name) => name, describe: (key) => `${key} in ${uri}` };
+}
+
+function canSet({ kind }: Source, { isFlagOnly }: Option<unknown>): boolean {
+  return kind === "flags" || !isFlagOnly;
 }
 
 interface Setting {
@@ -163,7 +168,9 @@ function checkPresence(declarations: Declarations, given: ReadonlySet<string>): 
  * when it looks like a slip for one that it has.
  */
 function checkUndeclared(source: Source, declarations: Declarations): string[] {
-  const names = Object.entries(declarations).flatMap(([name, { synonyms = [] }]) => [name, ...synonyms]);
+  const names = Object.entries(declarations)
+    .filter(([, option]) => canSet(source, option))
+    .flatMap(([name, { synonyms = [] }]) => [name, ...synonyms]);
   if (source.kind !== "file") names.push(CONFIG);
   const suggestible = [...names, ...(source.kind === "flags" ? ["json", "help"] : [])];
   const problems: string[] = [];

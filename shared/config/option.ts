@@ -16,6 +16,8 @@ export interface OptionDetails {
   readonly fallbackVariable?: string;
   /** Describes a default that is worked out later. */
   readonly defaultHelp?: string;
+  /** It says what one run acts on, so a shared file or environment must not set it unseen. */
+  readonly isFlagOnly?: true;
   /** Options that must be set whenever this one is. */
   readonly needs?: readonly string[];
   /** Options that must not be set when this one is. */
@@ -50,6 +52,10 @@ export function withDefault<T>(type: OptionType<T>, value: string | number | boo
 /** Puts options under one heading in help and in the reference. */
 export function group<D extends Declarations>(heading: string, declarations: D): D {
   return Object.fromEntries(Object.entries(declarations).map(([name, option]) => [name, { ...option, heading }])) as D;
+}
+
+export function flagOnly<T>(option: Option<T>): Option<T> {
+  return { ...option, isFlagOnly: true };
 }
 
 export function defineOptions<D extends Declarations>(declarations: D): OptionSpec<ValuesOf<D>, D>;

@@ -3,6 +3,7 @@ import { spannerGroup } from "../config/groups.ts";
 import { boolean, duration, instant, integer, oneOf, type OptionType, text } from "../config/option-types.ts";
 import {
   defineOptions,
+  flagOnly,
   group,
   type Option,
   optional,
@@ -110,12 +111,14 @@ export type VerifyOptions = OptionsOf<typeof verifyOptions>;
 
 export const dlqOptions = defineOptions({
   ...group("Choosing letters", {
-    cause: optional(text("CAUSE"), "Only letters with this error_cause."),
-    table: optional(text("TABLE"), "Only letters of this table."),
-    folder: optional(oneOf(["severe", "retry", "discarded"]), "Only letters in this folder.", {
-      defaultHelp: "severe and retry",
-    }),
-    all: withDefault(boolean, false, "Retry or discard every letter."),
+    cause: flagOnly(optional(text("CAUSE"), "Only letters with this error_cause.")),
+    table: flagOnly(optional(text("TABLE"), "Only letters of this table.")),
+    folder: flagOnly(
+      optional(oneOf(["severe", "retry", "discarded"]), "Only letters in this folder.", {
+        defaultHelp: "severe and retry",
+      }),
+    ),
+    all: flagOnly(withDefault(boolean, false, "Retry or discard every letter.")),
   }),
   ...pipelines,
   direction: { ...pipelines.direction, help: "Only letters of this pipeline.", defaultHelp: "those of any" },

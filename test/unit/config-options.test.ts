@@ -7,6 +7,7 @@ import { loadAll } from "../../cli/dispatch.ts";
 import { OPTIONS_PAGE, renderOptionsPage } from "../../scripts/option-reference.ts";
 import { environmentName, toEnvironment } from "../../shared/config/environment.ts";
 import { type Flags, loadOptions } from "../../shared/config/load.ts";
+import { dlqOptions } from "../../shared/cutover/options.ts";
 import { forwardFunctionOptions, forwardOptions } from "../../shared/forward/options.ts";
 import { log } from "../../shared/telemetry/log.ts";
 
@@ -118,7 +119,8 @@ describe("options", () => {
     sinon.stub(log, "warn");
     const specs = [forwardFunctionOptions, ...[...(await loadAll(commands)).values()].map(({ options }) => options)];
     const file = specs
-      .flatMap(({ declarations }) => Object.keys(declarations).map((name) => `${name} = null`))
+      .flatMap(({ declarations }) => Object.entries(declarations))
+      .flatMap(([name, { isFlagOnly }]) => (isFlagOnly ? [] : `${name} = null`))
       .join("\n");
     for (const spec of specs) {
       const sources = { flags: { config: "all.conf" }, env: {}, readFile: async () => Buffer.from(file) };
@@ -127,6 +129,16 @@ describe("options", () => {
       const needsMore = Object.values(spec.declarations).some(({ isRequired }) => isRequired);
       assert.match(outcome, needsMore ? /is required/ : /^loaded$/);
     }
+  });
+
+  it("lets only flags choose dead letters", async () => {
+    sinon.stub(log, "warn");
+    const sources = { env: { SPANFERRY_ALL: "true" }, readFile: async () => Buffer.from("cause = x, all = true") };
+    const { all, cause, table } = await loadOptions(dlqOptions, {
+      ...sources,
+      flags: { config: "a.conf", table: "t" },
+    });
+    assert.deepEqual({ all, cause, table }, { all: false, cause: undefined, table: "t" });
   });
 
   it("takes a Java plug-in whole or not at all, and carries chains to another process", async () => {
