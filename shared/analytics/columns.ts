@@ -24,6 +24,14 @@ export function keyNames(sourceNames: readonly string[]): string[] {
   return sourceNames.map((name) => (name === ROW_ID ? name : columnName(name)));
 }
 
+/** Equal for two keys of the same columns. A tombstone table's name is made from it. */
+export function keyIdentity(key: readonly string[]): string {
+  return key
+    .map((name) => name.toLowerCase())
+    .sort()
+    .join();
+}
+
 export interface Evidence {
   readonly source: SourceType;
   /** The column's values in the batch that first shows it. */

@@ -3,6 +3,7 @@ import { createHash } from "node:crypto";
 import type { BigQuery } from "../bigquery/bigquery.ts";
 import { type Field, type FieldType, type LiveTable, nameOf, type TableDefinition } from "../bigquery/schema.ts";
 import { OutageError } from "../telemetry/errors.ts";
+import { keyIdentity } from "./columns.ts";
 import { LOG_NAME, ORDER, STAGED_AT, TIMESTAMP } from "./metadata.ts";
 import type { Destination } from "./names.ts";
 
@@ -71,14 +72,7 @@ export async function prepareTables(
   const clustered = key.filter(({ type }) => CLUSTERABLE.includes(type)).slice(0, MAX_CLUSTERING_FIELDS);
   const clusterBy = clustered.map(({ name }) => name);
   // Tombstones mean nothing under another key.
-  const keyId = createHash("sha256")
-    .update(
-      keyNames
-        .map((name) => name.toLowerCase())
-        .sort()
-        .join(),
-    )
-    .digest("hex");
+  const keyId = createHash("sha256").update(keyIdentity(keyNames)).digest("hex");
   const keyed = async (): Promise<KeyedTables> => ({
     key,
     leading: clustered[0],

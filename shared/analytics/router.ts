@@ -3,7 +3,7 @@ import type { BigQuery } from "../bigquery/bigquery.ts";
 import { nameOf } from "../bigquery/schema.ts";
 import type { ChangeEvent } from "../datastream/event.ts";
 import { log } from "../telemetry/log.ts";
-import { keyNames } from "./columns.ts";
+import { keyIdentity, keyNames } from "./columns.ts";
 import type { Destination, NameFields } from "./names.ts";
 import { type Registration, type Registry, sourceName } from "./registry.ts";
 import type { Settings } from "./settings.ts";
@@ -77,12 +77,7 @@ export class Router {
       const message = `${table} already stages ${sourceName(known)}, and this event's rows would be mixed with those. Make the staging templates tell the two apart.`;
       return { cause: "unknownTable", message };
     }
-    const sorted = (key: readonly string[]): string =>
-      key
-        .map((name) => name.toLowerCase())
-        .sort()
-        .join();
-    if (sorted(known.key) === sorted(claim.key) || (claim.key.length === 0 && !isKeyChosen))
+    if (keyIdentity(known.key) === keyIdentity(claim.key) || (claim.key.length === 0 && !isKeyChosen))
       return { ...known, fields };
     if (known.key.length === 0 || isKeyChosen) return { ...known, fields, key: claim.key };
     const message = `The event's key is (${claim.key.join(", ")}), but ${table} is merged by (${known.key.join(", ")}). Name the right one in mergeKeys.`;

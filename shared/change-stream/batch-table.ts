@@ -92,9 +92,8 @@ export class BatchTable {
   /** The first outcome of each change that has one, and the batches that no writer has finished. */
   async standing(): Promise<{ readonly tally: Tally; readonly waiting: readonly SentBatch[] }> {
     const rows = await this.#list();
-    const counted = rows.filter(({ id, sent }) => id === TOTALS || sent);
     return {
-      tally: new Tally().add(counted.flatMap(({ outcomes }) => outcomes ?? [])),
+      tally: new Tally().add(countedIn(rows)),
       waiting: rows.flatMap(({ sent, outcomes }) => (sent && !outcomes ? [sent] : [])),
     };
   }
@@ -108,10 +107,9 @@ export class BatchTable {
       const group = ids.splice(0, ROWS_PER_FOLD);
       await this.#database.transact(TRANSACTION, async (transaction) => {
         const rows = await this.#lock([TOTALS, ...group], transaction);
-        const counted = rows.filter(({ id, sent }) => id === TOTALS || sent).flatMap(({ outcomes }) => outcomes ?? []);
         const keys = rows.filter(isOver).map(({ id }) => [this.#reader, id]);
         const removal = { kind: "delete", table: BATCH_TABLE.name, rows: keys } as const;
-        await transaction.commit(encodeMutations([this.#setOutcomes(TOTALS, counted), removal]));
+        await transaction.commit(encodeMutations([this.#setOutcomes(TOTALS, countedIn(rows)), removal]));
       });
     }
   }
@@ -139,6 +137,11 @@ export class BatchTable {
       rows: rows.map((row) => [this.#reader, FORMAT_VERSION, ...row]),
     };
   }
+}
+
+/** A batch that no checkpoint has entered may be a copy, so its outcomes do not count. */
+function countedIn(rows: readonly Row[]): TallyLine[] {
+  return rows.filter(({ id, sent }) => id === TOTALS || sent).flatMap(({ outcomes }) => outcomes ?? []);
 }
 
 function readOf(keySet: KeySet): KeyedRead {

@@ -71,3 +71,9 @@ export function explain(error: unknown): string {
   // Failing at each of a host's addresses gives a code and no message.
   return `${(messageOf(error) || code).replace(/[.:\s]+$/, "")}. ${step}`;
 }
+
+const TABLE_OR_COLUMN_DENIED = [1142, 1143];
+
+export function lacksGrant(error: unknown): boolean {
+  return TABLE_OR_COLUMN_DENIED.includes(detailsOf(error).errno ?? 0);
+}

@@ -3,7 +3,7 @@ import { messageOf, OutageError, UsageError } from "../telemetry/errors.ts";
 import type { MySqlConnection } from "./connection.ts";
 import { Connector, sessionFor, type SessionSettings } from "./connector.ts";
 import { rowFailureOf } from "./errors.ts";
-import { detailsOf, explain, faultOf } from "./faults.ts";
+import { explain, faultOf, lacksGrant } from "./faults.ts";
 import { type MySqlSchema, readMySqlSchema } from "./schema.ts";
 import type { Key, Selection } from "./selection.ts";
 import type { ShardConfig } from "./shards-file.ts";
@@ -11,7 +11,6 @@ import type { Sql } from "./sql.ts";
 import { type FieldRow, streamRows } from "./stream.ts";
 
 const KEYS_PER_QUERY = 200;
-const SELECT_DENIED = [1142, 1143];
 const RECONNECTING: RetryPolicy = {
   shouldRetry: (error) => faultOf(error) !== undefined,
   patienceMs: 30_000,
@@ -115,8 +114,7 @@ export class ShardReader {
 
   #explain(error: unknown): unknown {
     if (error instanceof UsageError) return error;
-    const isDenied = SELECT_DENIED.includes(detailsOf(error).errno ?? 0);
-    const reason = isDenied ? `${messageOf(error)}. Grant the account SELECT.` : explain(error);
+    const reason = lacksGrant(error) ? `${messageOf(error)}. Grant the account SELECT.` : explain(error);
     return new OutageError(`Cannot read ${this.#label}: ${reason}`);
   }
 }

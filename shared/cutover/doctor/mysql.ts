@@ -1,6 +1,6 @@
 import pLimit from "p-limit";
 import type { MySqlConnection } from "../../mysql/connection.ts";
-import { detailsOf } from "../../mysql/faults.ts";
+import { detailsOf, lacksGrant } from "../../mysql/faults.ts";
 import type { ShardReader } from "../../mysql/reader.ts";
 import type { MySqlTable } from "../../mysql/schema.ts";
 import { isWritable } from "../../mysql/shard.ts";
@@ -11,7 +11,6 @@ import type { Direction } from "../options.ts";
 import type { SourceShard } from "../setup.ts";
 import type { Reporter } from "./findings.ts";
 
-const DENIED = [1142, 1143];
 const BINLOG = { log_bin: /^(1|ON)$/i, binlog_format: /^ROW$/i, binlog_row_image: /^FULL$/i };
 
 /** Returns the shards whose passwords can be had. */
@@ -116,7 +115,7 @@ export async function checkGrants(
           driver.unprepare(sql);
         } catch (error) {
           if (detailsOf(error).fatal) throw error;
-          if (DENIED.includes(detailsOf(error).errno ?? 0))
+          if (lacksGrant(error))
             report.error(
               `${table.name} on shard ${reader.id}`,
               `The account may not ${right}.`,

@@ -50,6 +50,7 @@ export class TableRecheck {
   /** How many the last pass left. */
   suspects = 0;
   readonly #sides: Sides;
+  readonly #isKeyless: boolean;
   readonly #first: string;
   readonly #maxExamples: number;
   readonly #result: Omit<TableResult, "notCompared">;
@@ -58,6 +59,7 @@ export class TableRecheck {
 
   constructor(sides: Sides, { matched, filtered }: TableProgress, path: string, maxExamples: number) {
     this.#sides = sides;
+    this.#isKeyless = SIDES.some((side) => sides.pairing.lookup[side] === "none");
     this.#first = path;
     this.#path = sizeOf(path) > 0 ? path : undefined;
     this.#maxExamples = maxExamples;
@@ -85,10 +87,8 @@ export class TableRecheck {
   }
 
   async pass(pass: Pass): Promise<void> {
-    const { lookup } = this.#sides.pairing;
     // Reading a whole table again is worth doing only at the ends of a wait.
-    const isKeyless = SIDES.some((side) => lookup[side] === "none");
-    if (this.#path === undefined || (isKeyless && !pass.isFirst && !pass.isDue)) return;
+    if (this.#path === undefined || (this.#isKeyless && !pass.isFirst && !pass.isDue)) return;
     this.#scans = 0;
     // The first file stays as it is, for a run that resumes.
     const left = new SpillWriter(`${this.#first}-${this.#path.endsWith("-a") ? "b" : "a"}`);
@@ -135,10 +135,9 @@ export class TableRecheck {
 
   /** Reads whole sides for the rows that no key finds. Returns the ids that it could not afford to look for. */
   async #search(look: Look, suspects: readonly Suspect[], { isFirst, isDue }: Pass): Promise<Set<string>> {
-    const isKeyless = SIDES.some((side) => this.#sides.pairing.lookup[side] === "none");
     const doubts = suspects.map((suspect) => ({
       id: suspect.id,
-      unfound: isDue || isKeyless ? look.unsureOf(suspect.id) : [],
+      unfound: isDue || this.#isKeyless ? look.unsureOf(suspect.id) : [],
       repeated: isFirst ? look.mayRepeat(suspect, isDue) : [],
     }));
     if (this.#scans >= RECHECKING.scansPerPass)
